@@ -1,0 +1,35 @@
+"""Scattering of a 2D wave by an infinite periodic row of obstacles with local defects.
+
+Names load on first use, so that the command line answers without importing the solver.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from fmmbie._version import VERSION as __version__  # noqa: F401
+
+_HOMES = {
+    "errors": ["AccuracyWarning", "InputError", "SingularError"],
+    "geometry.shapes": ["Circle", "Drop", "Ellipse", "Kite", "Polygon", "Rectangle", "Star"],
+    "geometry.curve": ["Curve"],
+    "potentials.conditions": ["Hard", "Impedance", "Penetrable", "Soft"],
+    "scattering.structure": ["Obstacle", "Structure"],
+    "scattering.incident": ["GuidedWave", "PlaneWave", "PointSource"],
+    "scattering.solve": ["solve"],
+    "scattering.solution": ["Solution"],
+    "scattering.green": ["BackgroundGreen"],
+    "scattering.modes": ["guided_modes"],
+}
+_MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
+
+__all__ = sorted(_MODULE_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module 'fmmbie' has no attribute {name!r}")
+    return getattr(import_module(f"fmmbie.{_MODULE_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The Floquet–Bloch transform: lattice sums, the IFB rule and Rayleigh expansions."""

@@ -1,0 +1,1 @@
+"""Shapes, and the panels that discretise them."""

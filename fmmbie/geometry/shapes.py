@@ -1,0 +1,213 @@
+"""Closed curves about their own origin. Each runs anticlockwise, as a chain of smooth arcs."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from fmmbie import checks
+from fmmbie.arrays import Array
+from fmmbie.errors import InputError
+
+TAU = 2 * np.pi
+MOST_ARMS = 1000
+STRAIGHT = 1e-15  # a turn below this, in radians, is rounding and no corner
+
+
+class Shape(ABC):
+    """A closed curve. Arc `arc` runs over `t` in [0, 1]; the two arguments broadcast."""
+
+    @property
+    def corners(self) -> tuple[bool, ...]:
+        """For each arc, whether it starts at a corner."""
+        return (False,)
+
+    @abstractmethod
+    def position(self, arc: Array, t: Array) -> Array:
+        """x + iy."""
+
+    @abstractmethod
+    def velocity(self, arc: Array, t: Array) -> Array:
+        """The derivative of `position` in `t`."""
+
+    def outline(self, count: int = 400) -> Array:
+        """About `count` points x + iy along the curve, with every corner among them."""
+        arcs = len(self.corners)
+        t = np.linspace(0, 1, -(-count // arcs), endpoint=False)
+        return self.position(np.arange(arcs)[:, None], t[None, :]).ravel()
+
+
+@dataclass(frozen=True)
+class Circle(Shape):
+    radius: float
+
+    def __post_init__(self) -> None:
+        checks.settle(self, radius=checks.positive("radius", self.radius))
+
+    def position(self, arc: Array, t: Array) -> Array:
+        return self.radius * np.exp(1j * TAU * t)
+
+    def velocity(self, arc: Array, t: Array) -> Array:
+        return 1j * TAU * self.position(arc, t)
+
+
+@dataclass(frozen=True)
+class Ellipse(Shape):
+    """(a cos t, b sin t) for `semi_axes = (a, b)`."""
+
+    semi_axes: tuple[float, float]
+
+    def __post_init__(self) -> None:
+        checks.settle(self, semi_axes=checks.positive_pair("semi_axes", self.semi_axes))
+
+    def position(self, arc: Array, t: Array) -> Array:
+        a, b = self.semi_axes
+        return a * np.cos(TAU * t) + 1j * b * np.sin(TAU * t)
+
+    def velocity(self, arc: Array, t: Array) -> Array:
+        a, b = self.semi_axes
+        return TAU * (-a * np.sin(TAU * t) + 1j * b * np.cos(TAU * t))
+
+
+@dataclass(frozen=True)
+class Drop(Shape):
+    """(w/2 · sin t, h sin(t/2) - h/2) for `size = (w, h)`, with a corner at the bottom."""
+
+    size: tuple[float, float]
+
+    def __post_init__(self) -> None:
+        checks.settle(self, size=checks.positive_pair("size", self.size))
+
+    @property
+    def corners(self) -> tuple[bool, ...]:
+        return (True,)
+
+    def position(self, arc: Array, t: Array) -> Array:
+        w, h = self.size
+        return w / 2 * np.sin(TAU * t) + 1j * h * (np.sin(np.pi * t) - 0.5)
+
+    def velocity(self, arc: Array, t: Array) -> Array:
+        w, h = self.size
+        return np.pi * (w * np.cos(TAU * t) + 1j * h * np.cos(np.pi * t))
+
+
+@dataclass(frozen=True)
+class Star(Shape):
+    """r = radius · (1 + amplitude · cos(arms · t))."""
+
+    radius: float
+    amplitude: float
+    arms: int
+
+    def __post_init__(self) -> None:
+        amplitude = checks.real("amplitude", self.amplitude)
+        if abs(amplitude) >= 1:
+            raise InputError("amplitude", f"is {amplitude:g}, so the star crosses itself; keep it below 1")
+        radius, arms = checks.positive("radius", self.radius), checks.integer("arms", self.arms, 1, MOST_ARMS)
+        checks.settle(self, radius=radius, amplitude=amplitude, arms=arms)
+
+    @property
+    def corners(self) -> tuple[bool, ...]:
+        return (False,) * self.arms
+
+    def position(self, arc: Array, t: Array) -> Array:
+        return self._ray(arc, t) * (1 + self.amplitude * np.cos(TAU * t))
+
+    def velocity(self, arc: Array, t: Array) -> Array:
+        radial = -TAU * self.amplitude * np.sin(TAU * t)
+        return self._ray(arc, t) * radial + 1j * TAU / self.arms * self.position(arc, t)
+
+    def _ray(self, arc: Array, t: Array) -> Array:
+        return self.radius * np.exp(1j * TAU * (arc + t) / self.arms)
+
+
+@dataclass(frozen=True)
+class Kite(Shape):
+    """scale · (cos t + 0.65 cos 2t - 0.65, 1.5 sin t)."""
+
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.settle(self, scale=checks.positive("scale", self.scale))
+
+    def position(self, arc: Array, t: Array) -> Array:
+        t = TAU * t
+        return self.scale * (np.cos(t) + 0.65 * np.cos(2 * t) - 0.65 + 1.5j * np.sin(t))
+
+    def velocity(self, arc: Array, t: Array) -> Array:
+        t = TAU * t
+        return TAU * self.scale * (-np.sin(t) - 1.3 * np.sin(2 * t) + 1.5j * np.cos(t))
+
+
+class _Straight(Shape):
+    """A shape whose arcs are the edges between `_vertices()`."""
+
+    @abstractmethod
+    def _vertices(self) -> Array: ...
+
+    def _edges(self) -> Array:
+        vertices = self._vertices()
+        return np.roll(vertices, -1) - vertices
+
+    @property
+    def corners(self) -> tuple[bool, ...]:
+        edges = self._edges()
+        return tuple((np.abs(np.angle(edges / np.roll(edges, 1))) > STRAIGHT).tolist())
+
+    def position(self, arc: Array, t: Array) -> Array:
+        return self._vertices()[arc] + t * self._edges()[arc]
+
+    def velocity(self, arc: Array, t: Array) -> Array:
+        return self._edges()[arc] + 0 * t
+
+
+@dataclass(frozen=True)
+class Rectangle(_Straight):
+    """Centred, with `size = (width, height)`."""
+
+    size: tuple[float, float]
+
+    def __post_init__(self) -> None:
+        checks.settle(self, size=checks.positive_pair("size", self.size))
+
+    def _vertices(self) -> Array:
+        w, h = self.size
+        return np.array([-w - 1j * h, w - 1j * h, w + 1j * h, -w + 1j * h]) / 2
+
+
+@dataclass(frozen=True)
+class Polygon(_Straight):
+    """`vertices` in either order. The first may be repeated at the end."""
+
+    vertices: tuple[tuple[float, float], ...]
+
+    def __post_init__(self) -> None:
+        z = closed_chain("vertices", self.vertices)
+        checks.settle(self, vertices=tuple(zip(z.real.tolist(), z.imag.tolist(), strict=True)))
+
+    def _vertices(self) -> Array:
+        z = np.array(self.vertices) @ np.array([1, 1j])
+        return z if signed_area(z) > 0 else z[::-1]
+
+
+def signed_area(z: Array) -> float:
+    """The area of the polygon through `z`; positive if it runs anticlockwise."""
+    z = z - z[0]
+    return float((z.conj() * np.roll(z, -1)).imag.sum() / 2)
+
+
+def closed_chain(key: str, points: object) -> Array:
+    """Check a list of points that outlines a region, and drop a repeated closing point."""
+    z = checks.plane_points(key, points)
+    if z.ndim != 1:
+        raise InputError(key, "expected a list of [x, y] pairs")
+    if len(z) > 1 and abs(z[-1] - z[0]) <= 1e-14 * np.abs(z).max():
+        z = z[:-1]
+    if len(z) < 3:
+        raise InputError(key, f"has {len(z)} distinct points; an outline needs at least 3")
+    repeats = np.flatnonzero(z == np.roll(z, 1))
+    if len(repeats):
+        raise InputError(key, f"point {repeats[0] + 1} repeats the one before it; remove it")
+    if abs(signed_area(z)) <= 1e-14 * np.abs(z - z[0]).max() ** 2:
+        raise InputError(key, "the outline encloses no area, or crosses itself; list the points in order")
+    return z

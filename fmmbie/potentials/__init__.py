@@ -1,0 +1,1 @@
+"""Layer potentials: kernels, close evaluation, corners and boundary conditions."""

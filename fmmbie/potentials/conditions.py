@@ -1,0 +1,178 @@
+"""Boundary conditions, each with its integral equation.
+
+All use Green's representation u = u_inc + D[φ] - S[ψ], with the traces φ = u and ψ = ∂u/∂ν from
+outside. That expression vanishes inside the obstacle, and each equation asks a combination of its
+inner traces to vanish. The combination is one that only the zero field satisfies, so there are no
+spurious resonances.
+
+An unknown is either a value φ or a flux wψ, and an equation tests either a value or w times a normal
+derivative, where w is the node's weight. Every matrix entry is then free of units and of order one,
+however small the panels.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from fmmbie import checks
+from fmmbie.arrays import Array
+from fmmbie.errors import InputError
+
+# The hypersingular part of Burton and Miller's equation is weighted by this many panel lengths.
+# That keeps it bounded on any mesh, and is large enough to lift the interior resonances.
+HYPERSINGULAR_WEIGHT = 0.01
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """What a condition needs to know of the mesh; each array has one entry for each node."""
+
+    weight: Array
+    panel_length: Array  # zero on the panels of a corner
+    perimeter: float
+
+
+@dataclass(frozen=True)
+class Medium:
+    """One side of a boundary. The four arrays broadcast to (nodes, unknowns to a node).
+
+    Unknown j radiates `charge[j] Φ + dipole[j] ∂Φ/∂ν(y)`, and equation i tests
+    `value[i] u + slope[i] ∂u/∂ν(x)`, both with the wavenumber `index` times k.
+    """
+
+    index: complex
+    charge: Array
+    dipole: Array
+    value: Array
+    slope: Array
+
+
+class Condition(ABC):
+    fluxes: ClassVar[tuple[bool, ...]]  # for each unknown and equation at a node: is it scaled by w?
+
+    @abstractmethod
+    def outside(self, k: complex, nodes: Nodes) -> Medium: ...
+
+    def inside(self, nodes: Nodes) -> Medium | None:
+        return None
+
+    @property
+    def refraction(self) -> complex:
+        """The wavenumber inside over the wavenumber outside; zero for a solid obstacle."""
+        return 0
+
+    @property
+    def source_strength(self) -> complex:
+        """The factor on a point source inside, which keeps Green's function symmetric."""
+        return 0
+
+    @property
+    def lossless(self) -> bool:
+        return True
+
+    @property
+    def binds_waves(self) -> bool:
+        """Whether a row of such obstacles can guide a wave."""
+        return True
+
+    @property
+    def surface_wavenumber(self) -> float:
+        """A rate of change along the boundary that the condition itself sets."""
+        return 0.0
+
+
+@dataclass(frozen=True)
+class Soft(Condition):
+    """u = 0, by (½ + D' - iηS) ψ = ∂u_inc/∂ν - iη u_inc."""
+
+    fluxes = (True,)
+
+    def outside(self, k: complex, nodes: Nodes) -> Medium:
+        eta = max(abs(k), np.pi / nodes.perimeter)
+        w = nodes.weight[:, None]
+        return Medium(1, np.array(-1), np.array(0), -1j * eta * w, w)
+
+    @property
+    def binds_waves(self) -> bool:
+        return False
+
+
+@dataclass(frozen=True)
+class Impedance(Condition):
+    """∂u/∂ν + iλu = 0 for λ = `impedance`, by Burton and Miller's combination u + ic ∂u/∂ν."""
+
+    impedance: complex
+    fluxes = (False,)
+
+    def __post_init__(self) -> None:
+        impedance = checks.complex_number("impedance", self.impedance)
+        if impedance.real < 0:
+            raise InputError("impedance", "has a negative real part, which is gain; use Re >= 0")
+        checks.settle(self, impedance=impedance)
+
+    def outside(self, k: complex, nodes: Nodes) -> Medium:
+        w, c = nodes.weight[:, None], HYPERSINGULAR_WEIGHT * nodes.panel_length[:, None]
+        return Medium(1, 1j * self.impedance * w, w, np.array(1), 1j * c)
+
+    @property
+    def lossless(self) -> bool:
+        return self.impedance.real == 0
+
+    @property
+    def surface_wavenumber(self) -> float:
+        # A reactive surface with Im λ < 0 carries a wave of its own.
+        return max(0.0, -self.impedance.imag - self.impedance.real)
+
+
+@dataclass(frozen=True)
+class Hard(Condition):
+    """∂u/∂ν = 0."""
+
+    fluxes = (False,)
+
+    def outside(self, k: complex, nodes: Nodes) -> Medium:
+        return Impedance(0).outside(k, nodes)
+
+
+@dataclass(frozen=True)
+class Penetrable(Condition):
+    """Wavenumber `index` · k inside; u and ∂u/∂ν over the `density` are continuous.
+
+    Müller's equations: the outer and inner representations are added, so that their hypersingular
+    parts cancel.
+    """
+
+    index: complex
+    density: complex = 1.0
+    fluxes = (False, True)
+
+    def __post_init__(self) -> None:
+        index = checks.complex_number("index", self.index)
+        density = checks.complex_number("density", self.density)
+        if index == 0 or index.real < 0 or index.imag < 0:
+            raise InputError("index", f"is {index:g}; use Re >= 0 and Im >= 0 (loss is positive), not both 0")
+        if density in (0, -1):
+            raise InputError("density", f"is {density.real:g}, where the problem is ill posed; change it")
+        checks.settle(self, index=index, density=density)
+
+    def outside(self, k: complex, nodes: Nodes) -> Medium:
+        w = nodes.weight[:, None]
+        return Medium(1, np.array([0, -1]), w * [1, 0], np.array([1, 0]), w * [0, 1])
+
+    def inside(self, nodes: Nodes) -> Medium:
+        w = nodes.weight[:, None]
+        return Medium(self.index, np.array([0, self.density]), w * [-1, 0], np.array([1, 0]), w * [0, 1])
+
+    @property
+    def refraction(self) -> complex:
+        return self.index
+
+    @property
+    def source_strength(self) -> complex:
+        return self.density
+
+    @property
+    def lossless(self) -> bool:
+        return (self.index**2).imag == 0 and self.density.imag == 0

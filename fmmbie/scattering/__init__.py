@@ -1,0 +1,1 @@
+"""The row with its defects: cells, the transparent boundary condition, leap and pullback."""

@@ -1,0 +1,12 @@
+"""The largest problems that are accepted. Each lies well above what a real run needs."""
+
+LOOSEST_TOLERANCE = 0.1
+TIGHTEST_TOLERANCE = 1e-13  # double precision leaves no margin below this
+MOST_WAVELENGTHS = 2000.0  # across one cell, in any medium
+FEWEST_WAVELENGTHS = 1e-8  # across one cell
+MOST_UNKNOWNS = 10**7  # on the distinct cells together
+MOST_POINTS = 10**8  # in one evaluation
+MOST_WAVES = 10**5
+MOST_IFB_NODES = 2048  # when fixed by hand
+MOST_PERIODS = 100.0  # the height or width of the obstacles of a row, in periods
+FARTHEST_ABOVE = 1e5  # the height of a point or source above a row, in wavelengths

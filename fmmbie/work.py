@@ -1,0 +1,139 @@
+"""Rounds of tasks shared among ranks, with their timing, progress and checkpoints."""
+
+import resource
+import sys
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from fmmbie import threads
+from fmmbie.arrays import Array
+from fmmbie.checkpoint import Checkpoint, digest
+from fmmbie.parallel import Result, Task, Team, ranks_on_node
+
+Progress = Callable[[str, int, int], None]
+
+
+class Work:
+    """The ranks of one solve, and the account of what they did. All methods are collective."""
+
+    def __init__(
+        self, team: Team | None = None, checkpoint: Checkpoint | None = None, progress: Progress | None = None
+    ) -> None:
+        self.team = team or Team.alone()
+        self.checkpoint = checkpoint
+        self.progress = progress if self.team.rank == 0 else None
+        self.neighbours = ranks_on_node(self.team)
+        self.threads = threads.fair_share(self.neighbours)
+        self.seconds: dict[str, float] = defaultdict(float)
+        self._stage = "other"
+        self._rounds: list[dict[str, Any]] = []
+        self._shared: dict[str, float] = defaultdict(float)
+        self._busy, self._sent = 0.0, 0
+        self._in_task = False
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Book the time spent inside to `name`, and not to any stage around it."""
+        outer, self._stage, start = self._stage, name, perf_counter()
+        self._tell(0, 1)
+        try:
+            yield
+        finally:
+            spent, self._stage = perf_counter() - start, outer
+            self.seconds[name] += spent
+            if outer != "other":
+                self.seconds[outer] -= spent
+
+    def map(
+        self,
+        function: Callable[[Task], Result],
+        tasks: Sequence[Task],
+        costs: Sequence[float] | None = None,
+        inputs: Callable[[Task], tuple[object, ...]] | None = None,
+    ) -> list[Result]:
+        """`function` of each task, computed on one rank and known to all.
+
+        Tasks with `inputs` return a tuple of arrays, which a checkpoint files under those inputs.
+        A round that starts inside a task stays on that task's rank.
+        """
+        if self._in_task:
+            return [self._run(function, task, inputs) for task in tasks]
+        start, mine = perf_counter(), self.team.share([1.0] * len(tasks) if costs is None else costs)
+
+        def run() -> dict[int, tuple[Result, float, int]]:
+            done = {}
+            for i in mine:
+                self._in_task, begun = True, perf_counter()
+                try:
+                    result = self._run(function, tasks[i], inputs)
+                finally:
+                    self._in_task = False
+                done[i] = result, perf_counter() - begun, _size(result)
+                self._tell(len(done) * len(tasks) // len(mine), len(tasks))
+            return done
+
+        merged = {i: entry for part in self.team.collect(run) for i, entry in part.items()}
+        entries = [merged[i] for i in range(len(tasks))]
+        self._busy += sum(entries[i][1] for i in mine)
+        self._sent += sum(entries[i][2] for i in mine) * (self.team.size - 1)
+        size = sum(entry[2] for entry in entries)
+        self._rounds.append({"stage": self._stage, "tasks": [entry[1] for entry in entries], "bytes": size})
+        self._shared[self._stage] += perf_counter() - start
+        return [entry[0] for entry in entries]
+
+    def sum(self, add: Callable[[Task, Array], None], tasks: Sequence[Task], shape: tuple[int, ...]) -> Array:
+        """Let each task add to its rank's complex array, then add those up by an MPI reduction."""
+        total = np.zeros(shape, complex)
+        self.map(lambda task: add(task, total), tasks)
+        if self._in_task:
+            return total
+        start = perf_counter()
+        total = self.team.sum(total)
+        self._shared[self._stage] += perf_counter() - start
+        self._rounds[-1]["bytes"] += total.nbytes
+        self._sent += total.nbytes * (self.team.size > 1)
+        return total
+
+    def agree(self, value: Result) -> Result:
+        """Rank 0's value, for a decision that rounding must not let the ranks take differently."""
+        return value if self._in_task else self.team.broadcast(value)
+
+    def profile(self) -> dict[str, Any]:
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        peaks, sent, busy = zip(*self.team.gather((peak, self._sent, self._busy)), strict=True)
+        serial = {name: max(0.0, spent - self._shared[name]) for name, spent in self.seconds.items()}
+        return {
+            "peak_bytes": list(peaks),
+            "sent_bytes": list(sent),
+            "busy_seconds": list(busy),
+            "serial_seconds": serial,
+            "rounds": [entry for entry in self._rounds if entry["tasks"]],
+        }
+
+    def _run(self, function: Callable[[Any], Any], task: Any, inputs: Callable[[Any], Any] | None) -> Any:
+        if not (self.checkpoint and inputs):
+            return function(task)
+        name = f"{self._stage.replace(' ', '-')}-{digest(*inputs(task))}"
+        result = self.checkpoint.load(name)
+        if result is None:
+            result = function(task)
+            self.checkpoint.save(name, result)
+        return result
+
+    def _tell(self, done: int, total: int) -> None:
+        if self.progress and not self._in_task:
+            self.progress(self._stage, done, total)
+
+
+def _size(item: object) -> int:
+    """The bytes in the arrays that `item` holds."""
+    if isinstance(item, np.ndarray):
+        return item.nbytes
+    if isinstance(item, list | tuple):
+        return sum(map(_size, item))
+    return _size(list(vars(item).values())) if hasattr(item, "__dataclass_fields__") else 0

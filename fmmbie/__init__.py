@@ -19,6 +19,11 @@ _HOMES = {
     "scattering.solution": ["Solution"],
     "scattering.green": ["BackgroundGreen"],
     "scattering.modes": ["guided_modes"],
+    "io.case": ["Case", "load_case"],
+    "io.run": ["solve_case"],
+    "io.result": ["Result"],
+    "io.save": ["save"],
+    "io.hdf5": ["load"],
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 

@@ -58,13 +58,17 @@ class Krylov:
         if name not in ("auto", "petsc", "scipy"):
             raise InputError("krylov", f'is {name!r}; use "auto", "petsc" or "scipy"')
         if name == "petsc" and not _petsc():
-            raise InputError("krylov", 'petsc4py is not installed or does not load; install it, or use "scipy"')
+            raise InputError(
+                "krylov", 'petsc4py is not installed or does not load; install it, or use "scipy"'
+            )
         name = "petsc" if name != "scipy" and _petsc() else "scipy"
         if options and name != "petsc":
             raise InputError("petsc_options", f"{options[0]} is for PETSc, which is not in use; remove it")
         return cls(name, tuple(options.split() if isinstance(options, str) else options))
 
-    def solve(self, apply: Operator, precondition: Operator, rhs: Array, rtol: float, most: int = 40) -> Outcome:
+    def solve(
+        self, apply: Operator, precondition: Operator, rhs: Array, rtol: float, most: int = 40
+    ) -> Outcome:
         """Solve `apply(x) = rhs` for a block (n, m), as one stacked system preconditioned on the right.
 
         Each column is scaled to unit length, and the whole residual is brought below `rtol`.

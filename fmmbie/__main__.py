@@ -1,0 +1,5 @@
+import sys
+
+from fmmbie.cli import main
+
+sys.exit(main())

@@ -1,0 +1,131 @@
+"""One run of the command: who prints, and how a failure on any rank ends them all."""
+
+import math
+import os
+import signal
+import sys
+import time
+import traceback
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NoReturn, TextIO, TypeVar
+
+from fmmbie import parallel
+from fmmbie.cli.progress import Meter
+from fmmbie.errors import AccuracyWarning, InputError, SingularError
+from fmmbie.parallel import Team
+
+Value = TypeVar("Value")
+
+DONE, FAILED, BAD_INPUT, MISSED, SINGULAR, INTERRUPTED = 0, 1, 2, 3, 4, 130
+TURN_SECONDS = 1.0  # a failed rank waits about this long for a lower one to report the same failure
+DRAIN_SECONDS = 0.1  # an abort discards what the launcher has not yet forwarded
+MOST_WARNINGS = 5  # lines; a result's report holds them all
+LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", *parallel.RANK_VARIABLES, "SLURM_PROCID")
+
+
+@dataclass(frozen=True)
+class Job:
+    team: Team
+    out: TextIO
+    progress: Meter
+
+    def say(self, text: str) -> None:
+        """Print a result, from rank 0 alone."""
+        self.progress.clear()
+        if self.team.rank == 0:
+            print(text, file=self.out, flush=True)
+
+    def complain(self, text: str) -> None:
+        self.progress.clear()
+        print("fmmbie:", " ".join(text.splitlines()), file=sys.stderr, flush=True)
+
+    def once(self, work: Callable[[], Value]) -> Value:
+        """Run `work` on rank 0, and give its value to all."""
+        return self.team.collect(lambda: work() if self.team.rank == 0 else None)[0]  # type: ignore[return-value]
+
+
+def supervise(arguments: Namespace, run: Callable[[Job], int]) -> int:
+    """Run a subcommand, and turn whatever goes wrong into one line and an exit status."""
+    out = _reserve_stdout() if arguments.json else sys.stdout
+    team = Team.of()
+    job = Job(team, out, Meter(sys.stderr, shown=team.rank == 0 and not arguments.quiet))
+    if mismatch := parallel.launcher_mismatch():
+        return _refuse_copies(job, mismatch)
+    if team.size > 1:
+        parallel.on_error = lambda error: _abort(job, error)
+        # Python would not see the signal while a rank waits inside MPI.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AccuracyWarning)
+            status = run(job)
+    except (Exception, KeyboardInterrupt) as error:
+        if team.size > 1:
+            _abort(job, error)
+        return _report(job, error)
+    job.progress.clear()
+    missed = [str(w.message) for w in caught if issubclass(w.category, AccuracyWarning)]
+    missed = list(dict.fromkeys(message for some in team.gather(missed) for message in some))
+    if team.rank == 0:
+        others = dict.fromkeys(str(w.message) for w in caught if not issubclass(w.category, AccuracyWarning))
+        lines = [*missed, *others]
+        more = [f"and {len(lines) - MOST_WARNINGS} more"] * (len(lines) > MOST_WARNINGS)
+        for line in lines[:MOST_WARNINGS] + more:
+            job.complain(f"warning: {line}")
+    # A launcher may kill rank 0, still printing, as soon as another rank exits with a failing status.
+    team.gather(None)
+    return status or (MISSED if missed else DONE)
+
+
+def _reserve_stdout() -> TextIO:
+    """Standard output, kept from everything else in the process: PETSc prints from C, even at exit."""
+    sys.stdout.flush()
+    reserved = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+    return reserved
+
+
+def _report(job: Job, error: BaseException) -> int:
+    if os.environ.get("FMMBIE_TRACEBACK"):
+        traceback.print_exception(error)
+    where = f" on rank {job.team.rank}" * (job.team.size > 1)
+    match error:
+        case InputError():
+            status, text = BAD_INPUT, str(error)
+        case SingularError():
+            status, text = SINGULAR, str(error)
+        case KeyboardInterrupt():
+            status, text = INTERRUPTED, "interrupted"
+        case BrokenPipeError():
+            os.dup2(os.open(os.devnull, os.O_WRONLY), job.out.fileno())
+            return FAILED
+        case MemoryError():
+            status, text = FAILED, f"out of memory{where}; use fewer ranks to a node, or a looser tolerance"
+        case OSError():
+            status, text = FAILED, f"failed{where}: {error}"
+        case _:
+            text = f"failed{where}: {type(error).__name__}: {error}; FMMBIE_TRACEBACK=1 shows where"
+            status = FAILED
+    job.complain(text)
+    return status
+
+
+def _abort(job: Job, error: BaseException) -> NoReturn:
+    """Ranks cannot confer after a failure, so they take turns: the first to speak ends the others."""
+    time.sleep(TURN_SECONDS * math.log2(1 + job.team.rank))
+    status = _report(job, error)
+    time.sleep(DRAIN_SECONDS)
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own
+    job.team.abort(status)
+
+
+def _refuse_copies(job: Job, mismatch: str) -> int:
+    """Each copy takes itself for rank 0, so only the launcher can tell which should speak."""
+    if next((os.environ[name] for name in LAUNCHER_RANKS if name in os.environ), "0") == "0":
+        job.complain(mismatch)
+    else:
+        time.sleep(TURN_SECONDS)
+    return BAD_INPUT

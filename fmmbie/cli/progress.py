@@ -1,0 +1,41 @@
+"""Progress by stage: one line redrawn on a terminal, and plain lines in a batch log."""
+
+import os
+from time import monotonic
+from typing import TextIO
+
+REDRAW_SECONDS = 0.1
+LOG_SECONDS = 30.0  # between two lines about one stage, so that a day's log stays readable
+BAR = 24  # characters
+
+
+class Meter:
+    def __init__(self, stream: TextIO, shown: bool = True) -> None:
+        self._stream, self._shown = stream, shown
+        self._terminal = stream.isatty() and os.environ.get("TERM") != "dumb"
+        self._start = self._last = monotonic()
+        self._seen: set[str] = set()
+        self._drawn = False
+
+    def __call__(self, stage: str, done: int, total: int) -> None:
+        now, interval = monotonic(), REDRAW_SECONDS if self._terminal else LOG_SECONDS
+        if not self._shown or (stage in self._seen and now - self._last < interval):
+            return
+        self._seen.add(stage)
+        self._last = now
+        clock, count = f"[{now - self._start:7.1f} s]", f" {done}/{total}" * (total > 1)
+        if self._terminal:
+            bar = f" [{'#' * (BAR * done // total):.<{BAR}}]" if total > 1 else ""
+            # A line that wraps could not be redrawn.
+            width = (os.get_terminal_size(self._stream.fileno()).columns or 80) - 1
+            self._stream.write("\r" + f"{clock} {stage}{bar}{count}"[:width] + "\x1b[K")
+            self._drawn = True
+        else:
+            self._stream.write(f"{clock} {stage}{count}\n")
+        self._stream.flush()
+
+    def clear(self) -> None:
+        if self._drawn:
+            self._stream.write("\r\x1b[K")
+            self._stream.flush()
+            self._drawn = False

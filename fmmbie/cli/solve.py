@@ -1,0 +1,55 @@
+"""`fmmbie solve`."""
+
+import dataclasses
+from argparse import Namespace
+from pathlib import Path
+
+from fmmbie.cli.job import DONE, SINGULAR, Job
+from fmmbie.cli.summary import summary
+from fmmbie.io.as_json import result_json
+from fmmbie.io.case import Case, load_case
+from fmmbie.io.outputs import blank
+from fmmbie.io.run import solve_case
+from fmmbie.io.save import check_target, save
+
+
+def run(arguments: Namespace, job: Job) -> int:
+    case = job.once(lambda: _prepare(arguments))
+    result = solve_case(
+        case,
+        comm=job.team,
+        krylov=arguments.krylov,
+        checkpoint=arguments.checkpoint,
+        progress=job.progress,
+        petsc_options=arguments.petsc_options,
+    )
+    for path in arguments.output:
+        save(path, result)
+    if job.team.rank == 0:
+        job.say(result_json(result) if arguments.json else summary(result, arguments.output))
+    if arguments.plot:
+        from fmmbie.cli import plot
+
+        plot.write(arguments.plot, plot.draw(result, plot.usual_kind(result.outputs), job), job)
+        if not arguments.json:
+            job.say(f"wrote {arguments.plot}")
+    return SINGULAR if any("singular" in step for step in result.report.get("steps", ())) else DONE
+
+
+def _prepare(arguments: Namespace) -> Case:
+    case = load_case(arguments.case)
+    if arguments.tolerance is not None:
+        case = dataclasses.replace(case, tolerance=arguments.tolerance)
+    if (k := arguments.wavenumber) is not None:
+        case = dataclasses.replace(case, wavenumber=k if k.imag else k.real, sweep=())
+    inputs = [Path(case.path), *(Path(case.path).parent / name for name in case.files)]
+    for path in arguments.output:
+        check_target(path, blank(case.output, case.waves[:1], case.wavenumber), inputs)
+    if arguments.plot:
+        from fmmbie.io.drawing import check_picture
+
+        check_picture(arguments.plot)
+    # A sweep's solutions are large, so they are dropped if nothing will use them.
+    if not (arguments.output or arguments.plot or arguments.checkpoint):
+        case = dataclasses.replace(case, output=dataclasses.replace(case.output, solution=False))
+    return case

@@ -1,0 +1,109 @@
+"""Reading text however it was saved, and writing files whole or not at all."""
+
+import codecs
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from fmmbie.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 comes first, since its little-endian mark begins with UTF-16's.
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+class FileError(InputError):
+    """Bad input that lies in `file`."""
+
+    def __init__(self, file: PathLike, key: str, problem: str) -> None:
+        super().__init__(key, problem)
+        self.file = os.fspath(file)
+        self.args = (self.file, key, problem)
+
+    def __str__(self) -> str:
+        return f"{self.file}: {super().__str__()}"
+
+
+@contextmanager
+def blaming(file: PathLike) -> Iterator[None]:
+    """Name `file` in any complaint about input that names no file yet."""
+    try:
+        yield
+    except FileError:
+        raise
+    except InputError as error:
+        raise FileError(file, error.key, error.problem) from None
+
+
+def read_text(path: PathLike, most_bytes: int) -> str:
+    """The text of a file, with plain newlines."""
+    try:
+        with open(path, "rb") as file:
+            data = file.read(most_bytes + 1)
+    except (OSError, ValueError) as error:
+        raise FileError(path, "", f"cannot be read ({_reason(error)}); check the path") from None
+    if len(data) > most_bytes:
+        raise FileError(path, "", f"is over the limit of {most_bytes >> 20} MB; shorten it")
+    text = _decode(data)
+    if text is None or "\0" in text:
+        raise FileError(path, "", "is not a text file, or is damaged; save it as UTF-8 text")
+    # Old DOS tools end a file with Ctrl-Z.
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def _decode(data: bytes) -> str | None:
+    encoding = next((name for mark, name in MARKS.items() if data.startswith(mark)), None)
+    if encoding is None and data[:200].count(0) > len(data[:200]) // 3:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        # Keys and numbers are ASCII, so a wrong guess at the code page cannot change a value.
+        return None if encoding else data.decode("cp1252", "replace")
+
+
+def check_writable(path: PathLike) -> None:
+    """Refuse now a path that `replacing` would fail on later."""
+    try:
+        target = Path(os.path.realpath(path))
+        if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+            raise FileError(path, "", "is a folder or a protected file; name another output file")
+        probe = _draft(target)
+        probe.touch(exist_ok=False)
+        probe.unlink()
+    except FileError:
+        raise
+    except (OSError, ValueError) as error:
+        raise FileError(path, "", f"cannot be written ({_reason(error)}); name another output file") from None
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A scratch path that takes the place of `path` once the block has finished writing it."""
+    check_writable(path)
+    target = Path(os.path.realpath(path))
+    draft = _draft(target)
+    try:
+        yield draft
+        with open(draft, "rb+") as file:
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _draft(target: Path) -> Path:
+    return target.parent / f".{target.name[:40]}.{secrets.token_hex(4)}.part"
+
+
+def _reason(error: Exception) -> str:
+    return str(getattr(error, "strerror", None) or error).lower()

@@ -1,0 +1,81 @@
+"""What solving a case gives, and what a result file holds."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fmmbie import checks
+from fmmbie.arrays import Array
+from fmmbie.errors import InputError
+from fmmbie.io.outputs import SHARED, Outputs
+from fmmbie.parallel import Team
+
+if TYPE_CHECKING:
+    from fmmbie.scattering.solution import Solution
+
+Tree = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """`outputs` holds the arrays that the case asked for; `result(points)` gives the field elsewhere.
+
+    After a sweep over wavenumber the arrays have a first axis of steps, and `at` picks one step.
+    """
+
+    outputs: Outputs = field(repr=False)
+    report: Tree = field(repr=False)  # after a sweep: the worst of its steps, which are under "steps"
+    case: str = field(repr=False)  # the text of the case file
+    files: dict[str, str] = field(repr=False)  # and of the CSV files that it names
+    _state: Callable[[int], Tree | None] = field(repr=False)  # of each step's solution; collective
+    _team: Team = field(repr=False)
+    _solved: "Solution | None" = field(default=None, repr=False)
+
+    @property
+    def steps(self) -> int:
+        """The number of wavenumbers in the sweep; 0 if there was none."""
+        return len(self.report.get("steps", ()))
+
+    def at(self, step: int) -> "Result":
+        """One step of a sweep, counted from 0."""
+        step = checks.integer("step", step, 0, max(0, self.steps - 1))
+        if not self.steps:
+            return self
+        outputs = {key: array if key in SHARED else array[step, ...] for key, array in self.outputs.items()}
+        report = self.report["steps"][step]
+        return dataclasses.replace(self, outputs=outputs, report=report, _state=lambda _: self._state(step))
+
+    @cached_property
+    def solution(self) -> "Solution":
+        """Collective on first use."""
+        from fmmbie.scattering.solution import Solution
+
+        if self._solved is not None:
+            return self._solved
+        if self.steps:
+            raise InputError("step", f"this is a sweep of {self.steps} steps; pick one, as in result.at(0)")
+        state = self._state(0)
+        if state is None:
+            cause = self.report.get("singular") or "solve again without solution = false under [output]"
+            raise InputError("solution", f"was not kept; {cause}")
+        return Solution.from_state(state, comm=self._team)
+
+    def __call__(self, points: Any) -> Array:
+        return self.solution(points)
+
+
+def report_of(solution: "Solution") -> Tree:
+    """The solution's report in plain Python values."""
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {key: plain(value) for key, value in item.items()}
+        if isinstance(item, list | tuple):
+            return [plain(value) for value in item]
+        return item.tolist() if isinstance(item, np.ndarray | np.generic) else item
+
+    return plain(dataclasses.asdict(solution.report))

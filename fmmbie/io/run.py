@@ -1,0 +1,69 @@
+"""Solve a case, at one wavenumber or over a sweep."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from fmmbie.errors import AccuracyWarning, InputError
+from fmmbie.io import sweep
+from fmmbie.io.case import Case
+from fmmbie.io.files import PathLike, blaming
+from fmmbie.io.result import Result
+from fmmbie.io.step import solve_step
+from fmmbie.parallel import Team
+from fmmbie.work import Progress
+
+
+def solve_case(
+    case: Case,
+    *,
+    comm: Any = None,
+    krylov: str = "auto",
+    checkpoint: PathLike | None = None,
+    progress: Progress | None = None,
+    petsc_options: Sequence[str] = (),
+) -> Result:
+    """Solve `case` and compute its outputs. The options are those of `solve`. Collective."""
+    team = Team.of(comm)
+    options: dict[str, Any] = {"krylov": krylov, "petsc_options": petsc_options}
+    with blaming(case.path):
+        if case.sweep:
+            check_case(case)
+            result = sweep.solve_sweep(case, team, checkpoint, progress, options)
+        else:
+            _check_request(case)
+            options |= {"comm": team, "checkpoint": checkpoint, "progress": progress}
+            outputs, report, solution = solve_step(case, case.wavenumber, options)
+            state = solution.state if case.output.solution else lambda: None
+            result = Result(outputs, report, case.text, case.files, lambda _: state(), team, solution)
+    for message in result.report["warnings"]:
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return result
+
+
+def check_case(case: Case) -> Any:
+    """Validate without solving, and return the survey of the largest wavenumber."""
+    from fmmbie.scattering.survey import survey
+
+    ks = case.wavenumbers
+    extremes = min(ks, key=lambda k: k.real), min(ks, key=lambda k: k.imag), max(ks, key=abs)
+    with blaming(case.path):
+        _check_request(case)
+        found = {
+            k: survey(case.structure, list(case.waves), k, case.tolerance) for k in dict.fromkeys(extremes)
+        }
+    return found[extremes[-1]]
+
+
+def _check_request(case: Case) -> None:
+    if not case.waves:
+        raise InputError("incident", "is missing; add an [[incident]] with source, angle_deg or mode")
+    wanted = case.output
+    far = wanted.far_field_deg is not None and len(wanted.far_field_deg) > 0
+    for key, asked in (
+        ("far_field_deg", far),
+        ("efficiencies", wanted.efficiencies),
+        ("power", wanted.power),
+    ):
+        if asked and any(k.imag > 0 for k in case.wavenumbers):
+            raise InputError(f"output.{key}", "has no meaning when Im k > 0; remove it, or use a real k")

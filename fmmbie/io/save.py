@@ -1,0 +1,70 @@
+"""Write a result in the format that its file's name asks for."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fmmbie.io import as_csv
+from fmmbie.io.as_json import result_json
+from fmmbie.io.files import FileError, PathLike, check_writable, replacing
+from fmmbie.io.outputs import Outputs, blank
+from fmmbie.io.result import Result, report_of
+from fmmbie.io.wanted import Wanted
+from fmmbie.parallel import Team
+
+if TYPE_CHECKING:
+    from fmmbie.scattering.solution import Solution
+
+HDF5 = (".h5", ".hdf5")
+FORMATS = (*HDF5, ".npz", ".csv", ".json")
+
+
+def save(path: PathLike, result: "Result | Solution", comm: Any = None) -> None:
+    """Write a result or a solution as .h5, .npz, .csv or .json. Only .h5 can be loaded. Collective.
+
+    `comm` is the communicator of a solution that was not solved on the default one.
+    """
+    if not isinstance(result, Result):
+        result = _wrap(result, Team.of(comm))
+    team, suffix, states = result._team, _format(path), []
+    if suffix in HDF5:
+        for step in range(result.steps or 1):
+            state = result._state(step)
+            states.append(state if team.rank == 0 else None)
+
+    def write() -> None:
+        if suffix == ".csv":
+            return as_csv.write(path, result)
+        with replacing(path) as draft:
+            if suffix == ".json":
+                draft.write_text(result_json(result) + "\n")
+            elif suffix == ".npz":
+                with open(draft, "wb") as file:
+                    np.savez(file, allow_pickle=False, **result.outputs)
+            else:
+                from fmmbie.io import hdf5  # h5py is slow to import
+
+                hdf5.write(draft, result, states)
+
+    team.collect(lambda: write() if team.rank == 0 else None)
+
+
+def check_target(path: PathLike, outputs: Outputs, inputs: list[Path]) -> None:
+    """Refuse, before any work, a path that `save` could not write or that is one of the `inputs`."""
+    for target in as_csv.table_paths(path, outputs).values() if _format(path) == ".csv" else [Path(path)]:
+        check_writable(target)
+        if target.exists() and any(target.samefile(given) for given in inputs):
+            raise FileError(target, "", "is an input of this run; name another output file")
+
+
+def _format(path: PathLike) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in FORMATS:
+        raise FileError(path, "", f"has no known format; end its name with one of {', '.join(FORMATS)}")
+    return suffix
+
+
+def _wrap(solution: "Solution", team: Team) -> Result:
+    outputs = blank(Wanted(), solution.waves, solution.wavenumber)
+    return Result(outputs, report_of(solution), "", {}, lambda _: solution.state(), team, solution)

@@ -1,0 +1,31 @@
+"""One wavenumber of a case."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+from fmmbie.errors import AccuracyWarning
+from fmmbie.io.case import Case
+from fmmbie.io.outputs import Outputs, compute
+from fmmbie.io.result import Tree, report_of
+
+if TYPE_CHECKING:
+    from fmmbie.scattering.solution import Solution
+
+
+def solve_step(case: Case, wavenumber: complex, options: dict[str, Any]) -> tuple[Outputs, Tree, "Solution"]:
+    """Warnings of a missed tolerance go into the report, so that files and checkpoints keep them."""
+    from fmmbie.scattering.solve import solve
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        solution = solve(
+            case.structure, list(case.waves), wavenumber, case.tolerance, ifb_nodes=case.ifb_nodes, **options
+        )
+        outputs = compute(solution, case.output)
+    missed = []
+    for warning in caught:
+        if issubclass(warning.category, AccuracyWarning):
+            missed.append(str(warning.message))
+        else:
+            warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+    return outputs, report_of(solution) | {"warnings": list(dict.fromkeys(missed))}, solution

@@ -41,4 +41,4 @@ PAPER = {
 }
 
 # The cheapest set found that solves the case `stars-k30` to 1e-9.
-STARS_K30 = Parameters(H=math.pi, M=400, N=1200, N_p=400, n=64)
+STARS_K30 = Parameters(H=2.92, M=372, N=1050, N_p=324, n=46, curve=(2.5, 2.5))

@@ -1,6 +1,7 @@
 """Scattering of a 2D wave by an infinite periodic row of obstacles with local defects.
 
 Names load on first use, so that the command line answers without importing the solver.
+`__init__.pyi` gives the same names to type checkers.
 """
 
 from importlib import import_module
@@ -27,10 +28,12 @@ _HOMES = {
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 
-__all__ = sorted(_MODULE_OF)
+__all__ = sorted([*_MODULE_OF, "plot"])
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module("fmmbie.io.plot")
     if name not in _MODULE_OF:
         raise AttributeError(f"module 'fmmbie' has no attribute {name!r}")
     return getattr(import_module(f"fmmbie.{_MODULE_OF[name]}"), name)

@@ -102,6 +102,7 @@ class Krylov:
         rhs.array[:] = b
         ksp = petsc.KSP().create(comm=petsc.COMM_SELF)
         database = petsc.Options()
+        options = (*_stable_orthogonalisation(petsc), *self.options)
         try:
             ksp.setOperators(matrix)
             ksp.setType("gmres")
@@ -112,7 +113,7 @@ class Krylov:
             # Other methods keep the side of preconditioning that they support.
             if "-ksp_type" not in self.options and not database.hasName("ksp_type"):
                 ksp.setPCSide(petsc.PC.Side.RIGHT)
-            database.insertString(" ".join(("-ksp_gmres_modifiedgramschmidt", *self.options)))
+            database.insertString(" ".join(options))
             ksp.setFromOptions()
             ksp.solve(rhs, x)
             return x.array.view(complex).copy(), ksp.getIterationNumber()
@@ -122,11 +123,18 @@ class Krylov:
             problem = f"PETSc cannot work with {' '.join(self.options)}; check their spelling and values"
             raise InputError("petsc_options", problem) from None
         finally:
-            for word in ("-ksp_gmres_modifiedgramschmidt", *self.options):
+            for word in options:
                 if word[:1] == "-" and word[1:2].isalpha():
                     database.delValue(word)
             for item in (ksp, matrix, x, rhs):
                 item.destroy()
+
+
+def _stable_orthogonalisation(petsc: Any) -> tuple[str, ...]:
+    """Ask for modified Gram-Schmidt, since the classical default stalls well above rounding level."""
+    renamed = petsc.Sys.getVersion() >= (3, 26, 0)
+    option = ("-ksp_orthogonalization", "mgs") if renamed else ("-ksp_gmres_modifiedgramschmidt",)
+    return () if petsc.Options().hasName(option[0]) else option
 
 
 @dataclass(frozen=True)

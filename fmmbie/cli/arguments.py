@@ -94,6 +94,7 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     add("--checkpoint", metavar="DIR", help="keep finished work here; the same command resumes from it")
     add("--tolerance", type=float, help="in place of the case's")
     add("--wavenumber", type=complex, metavar="K", help="in place of the case's, and of its sweep over k")
+    add("--supercell", type=int, default=1, help=argparse.SUPPRESS)  # for the runs of `scaling`
     _krylov(parser)
 
 
@@ -101,8 +102,8 @@ def _plot(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", required=True, metavar="FILE", help="a .png, .pdf or .svg file")
     add("--kind", type=str.lower, choices=PICTURES, help="default: a case's geometry, a result's field")
-    add("--wave", type=int, default=0, metavar="I", help="which incident wave, from 0")
-    add("--step", type=int, default=0, metavar="I", help="which wavenumber of a sweep, from 0")
+    add("--wave", type=int, metavar="I", help="which incident wave, from 0")
+    add("--step", type=int, metavar="I", help="which wavenumber of a sweep, from 0")
     add("--window", type=float, nargs=4, metavar=("X0", "X1", "Y0", "Y1"), help="the region to draw")
     add("--pixels", type=int, metavar="N", help="samples of the field along the longer side")
 
@@ -132,7 +133,7 @@ def _scaling(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, metavar="CSV", help="the table; the plot goes beside it as .png")
     add("--ranks", type=int, nargs="+", default=[1], metavar="N", help="rank counts (default: 1)")
     vary = parser.add_mutually_exclusive_group().add_argument
-    vary("--sizes", type=int, nargs="+", metavar="N", help="make each cell of N of the case's cells")
+    vary("--sizes", type=int, nargs="+", metavar="N", help="take N of the case's cells as one")
     vary("--wavenumbers", type=float, nargs="+", metavar="K", help="solve at each of these")
     add("--weak", action="store_true", help="pair each rank count with one size or wavenumber")
     add("--launcher", default="mpirun", help='such as "srun", or "srun -n {ranks} -c 2" (default: mpirun)')

@@ -10,7 +10,8 @@ from fmmbie.io.as_json import result_json
 from fmmbie.io.case import Case, load_case
 from fmmbie.io.outputs import blank
 from fmmbie.io.run import solve_case
-from fmmbie.io.save import check_target, save
+from fmmbie.io.save import check_targets, save
+from fmmbie.io.scaling import variant
 
 
 def run(arguments: Namespace, job: Job) -> int:
@@ -28,27 +29,26 @@ def run(arguments: Namespace, job: Job) -> int:
     if job.team.rank == 0:
         job.say(result_json(result) if arguments.json else summary(result, arguments.output))
     if arguments.plot:
-        from fmmbie.cli import plot
+        from fmmbie.cli.plot import draw
+        from fmmbie.io.drawing import save_picture
 
-        plot.write(arguments.plot, plot.draw(result, plot.usual_kind(result.outputs), job), job)
+        figure = draw(result, job)
+        job.once(lambda: save_picture(arguments.plot, figure))
         if not arguments.json:
             job.say(f"wrote {arguments.plot}")
     return SINGULAR if any("singular" in step for step in result.report.get("steps", ())) else DONE
 
 
 def _prepare(arguments: Namespace) -> Case:
-    case = load_case(arguments.case)
+    case = variant(load_case(arguments.case), arguments.supercell, arguments.wavenumber)
     if arguments.tolerance is not None:
         case = dataclasses.replace(case, tolerance=arguments.tolerance)
-    if (k := arguments.wavenumber) is not None:
-        case = dataclasses.replace(case, wavenumber=k if k.imag else k.real, sweep=())
     inputs = [Path(case.path), *(Path(case.path).parent / name for name in case.files)]
-    for path in arguments.output:
-        check_target(path, blank(case.output, case.waves[:1], case.wavenumber), inputs)
+    check_targets(arguments.output, blank(case.output, case.waves[:1], case.wavenumber), inputs)
     if arguments.plot:
-        from fmmbie.io.drawing import check_picture
+        from fmmbie.io.drawing import check_pictures
 
-        check_picture(arguments.plot)
+        check_pictures(arguments.plot)
     # A sweep's solutions are large, so they are dropped if nothing will use them.
     if not (arguments.output or arguments.plot or arguments.checkpoint):
         case = dataclasses.replace(case, output=dataclasses.replace(case.output, solution=False))

@@ -71,6 +71,13 @@ def _decode(data: bytes) -> str | None:
         return None if encoding else data.decode("cp1252", "replace")
 
 
+def format_of(path: PathLike, suffixes: tuple[str, ...]) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in suffixes:
+        raise FileError(path, "", f"has no known format; end its name with {' or '.join(suffixes)}")
+    return suffix
+
+
 def check_writable(path: PathLike) -> None:
     """Refuse now a path that `replacing` would fail on later."""
     try:

@@ -1,5 +1,6 @@
 """Write a result in the format that its file's name asks for."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from fmmbie.io import as_csv
 from fmmbie.io.as_json import result_json
-from fmmbie.io.files import FileError, PathLike, check_writable, replacing
+from fmmbie.io.files import FileError, PathLike, check_writable, format_of, replacing
 from fmmbie.io.outputs import Outputs, blank
 from fmmbie.io.result import Result, report_of
 from fmmbie.io.wanted import Wanted
@@ -27,7 +28,7 @@ def save(path: PathLike, result: "Result | Solution", comm: Any = None) -> None:
     """
     if not isinstance(result, Result):
         result = _wrap(result, Team.of(comm))
-    team, suffix, states = result._team, _format(path), []
+    team, suffix, states = result._team, format_of(path, FORMATS), []
     if suffix in HDF5:
         for step in range(result.steps or 1):
             state = result._state(step)
@@ -50,19 +51,14 @@ def save(path: PathLike, result: "Result | Solution", comm: Any = None) -> None:
     team.collect(lambda: write() if team.rank == 0 else None)
 
 
-def check_target(path: PathLike, outputs: Outputs, inputs: list[Path]) -> None:
+def check_targets(paths: Sequence[PathLike], outputs: Outputs, inputs: list[Path]) -> None:
     """Refuse, before any work, a path that `save` could not write or that is one of the `inputs`."""
-    for target in as_csv.table_paths(path, outputs).values() if _format(path) == ".csv" else [Path(path)]:
-        check_writable(target)
-        if target.exists() and any(target.samefile(given) for given in inputs):
-            raise FileError(target, "", "is an input of this run; name another output file")
-
-
-def _format(path: PathLike) -> str:
-    suffix = Path(path).suffix.lower()
-    if suffix not in FORMATS:
-        raise FileError(path, "", f"has no known format; end its name with one of {', '.join(FORMATS)}")
-    return suffix
+    for path in paths:
+        is_csv = format_of(path, FORMATS) == ".csv"
+        for target in as_csv.table_paths(path, outputs).values() if is_csv else [Path(path)]:
+            check_writable(target)
+            if target.exists() and any(target.samefile(given) for given in inputs):
+                raise FileError(target, "", "is an input of this run; name another output file")
 
 
 def _wrap(solution: "Solution", team: Team) -> Result:

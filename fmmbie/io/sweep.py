@@ -19,7 +19,7 @@ from fmmbie.io.outputs import Outputs, blank, stack
 from fmmbie.io.result import Result, Tree
 from fmmbie.io.step import solve_step
 from fmmbie.parallel import Team
-from fmmbie.work import Progress
+from fmmbie.work import Progress, Work
 
 
 @dataclass(frozen=True)
@@ -75,9 +75,10 @@ def solve_sweep(
             tell("sweep", n * count // len(mine), count)
         return done
 
-    merged = {i: entry for part in team.collect(run) for i, entry in part.items()}
-    outputs, reports = zip(*(merged[i] for i in range(count)), strict=True)
-    report = team.broadcast(_summary(case, list(reports), team.size, perf_counter() - start))
+    parts = team.collect(run)
+    outputs, reports = zip(*(parts[i % groups][i] for i in range(count)), strict=True)
+    report = _summary(case, list(reports), team.size, team.broadcast(perf_counter() - start))
+    report["profile"] = Work(team).profile() | _profile(parts, groups)
 
     def state(i: int) -> Tree | None:
         """Each solution stays on the rank that made it until it is asked for."""
@@ -112,7 +113,7 @@ def _summary(case: Case, reports: list[Tree], ranks: int, seconds: float) -> Tre
     solved = [report for report in reports if "singular" not in report]
     stages: Counter[str] = Counter()
     for report in solved:
-        stages.update(report["seconds"])
+        stages.update({name: spent * report["ranks"] / ranks for name, spent in report["seconds"].items()})
     worst = ("unknowns", "ifb_nodes", "gmres_iterations", "error_estimate")
     return {
         "version": VERSION,
@@ -126,4 +127,21 @@ def _summary(case: Case, reports: list[Tree], ranks: int, seconds: float) -> Tre
             for message in report["warnings"]
         ],
         "steps": reports,
+    }
+
+
+def _profile(parts: list[dict[int, tuple[Outputs, Tree]]], groups: int) -> Tree:
+    """The sweep as one round of tasks, from the steps that each rank led."""
+    spent = [[report.get("seconds", {}).get("total", 0.0) for _, report in part.values()] for part in parts]
+    sizes = [
+        sum(np.asarray(a).nbytes for outputs, _ in part.values() for a in outputs.values()) for part in parts
+    ]
+    inner = [
+        sum(sum(r["profile"]["sent_bytes"]) for _, r in part.values() if "profile" in r) for part in parts
+    ]
+    return {
+        "busy_seconds": [sum(spent[rank % groups]) for rank in range(len(parts))],
+        "sent_bytes": [size * (len(parts) - 1) + more for size, more in zip(sizes, inner, strict=True)],
+        "serial_seconds": {"sweep": 0.0},
+        "rounds": [{"stage": "sweep", "tasks": [t for some in spent for t in some], "bytes": sum(sizes)}],
     }

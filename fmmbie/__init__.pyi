@@ -1,0 +1,33 @@
+from fmmbie.errors import AccuracyWarning as AccuracyWarning
+from fmmbie.errors import InputError as InputError
+from fmmbie.errors import SingularError as SingularError
+from fmmbie.geometry.curve import Curve as Curve
+from fmmbie.geometry.shapes import Circle as Circle
+from fmmbie.geometry.shapes import Drop as Drop
+from fmmbie.geometry.shapes import Ellipse as Ellipse
+from fmmbie.geometry.shapes import Kite as Kite
+from fmmbie.geometry.shapes import Polygon as Polygon
+from fmmbie.geometry.shapes import Rectangle as Rectangle
+from fmmbie.geometry.shapes import Star as Star
+from fmmbie.io import plot as plot
+from fmmbie.io.case import Case as Case
+from fmmbie.io.case import load_case as load_case
+from fmmbie.io.hdf5 import load as load
+from fmmbie.io.result import Result as Result
+from fmmbie.io.run import solve_case as solve_case
+from fmmbie.io.save import save as save
+from fmmbie.potentials.conditions import Hard as Hard
+from fmmbie.potentials.conditions import Impedance as Impedance
+from fmmbie.potentials.conditions import Penetrable as Penetrable
+from fmmbie.potentials.conditions import Soft as Soft
+from fmmbie.scattering.green import BackgroundGreen as BackgroundGreen
+from fmmbie.scattering.incident import GuidedWave as GuidedWave
+from fmmbie.scattering.incident import PlaneWave as PlaneWave
+from fmmbie.scattering.incident import PointSource as PointSource
+from fmmbie.scattering.modes import guided_modes as guided_modes
+from fmmbie.scattering.solution import Solution as Solution
+from fmmbie.scattering.solve import solve as solve
+from fmmbie.scattering.structure import Obstacle as Obstacle
+from fmmbie.scattering.structure import Structure as Structure
+
+__version__: str

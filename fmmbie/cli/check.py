@@ -1,0 +1,33 @@
+"""`fmmbie check`."""
+
+import json
+from argparse import Namespace
+
+from fmmbie.cli.job import DONE, Job
+from fmmbie.cli.summary import count
+from fmmbie.io.case import load_case
+from fmmbie.io.run import check_case
+from fmmbie.io.wanted import BYTES_PER_VALUE
+
+
+def run(arguments: Namespace, job: Job) -> int:
+    case = job.once(lambda: load_case(arguments.case))
+    survey, structure, wanted = check_case(case), case.structure, case.output
+    values = len(case.wavenumbers) * len(case.waves) * len(wanted.points) * (1 + 2 * wanted.gradient)
+    facts = {
+        "unknowns": int(survey.unknowns),
+        "bytes_per_rank": int(survey.bytes_per_rank) + values * BYTES_PER_VALUE,
+        "wavenumbers": len(case.wavenumbers),
+        "waves": len(case.waves),
+        "points": len(wanted.points),
+    }
+    job.say(
+        json.dumps(facts)
+        if arguments.json
+        else f"{case.path} is valid\n"
+        f"{count(len(structure.row), 'obstacle')} to a cell, {count(len(structure.defects), 'defect')}, "
+        f"{count(facts['waves'], 'incident wave')}, {count(facts['wavenumbers'], 'wavenumber')}, "
+        f"{count(facts['points'], 'point')}\n"
+        f"about {count(facts['unknowns'], 'unknown')}, and {facts['bytes_per_rank'] / 1e9:.2f} GB a rank"
+    )
+    return DONE

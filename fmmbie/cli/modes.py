@@ -1,0 +1,94 @@
+"""`fmmbie modes`."""
+
+import json
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fmmbie import checks
+from fmmbie.cli.job import DONE, Job
+from fmmbie.errors import InputError, SingularError
+from fmmbie.io.case import MOST_STEPS, Case, load_case
+from fmmbie.io.files import blaming
+from fmmbie.parallel import Team
+from fmmbie.work import Work
+
+
+class Mode(NamedTuple):
+    bloch: float
+    group_velocity: float
+
+
+Found = list[list[Mode] | None]  # at each wavenumber; None where the problem is singular
+
+
+def run(arguments: Namespace, job: Job) -> int:
+    from fmmbie.scattering.modes import guided_modes
+
+    case = job.once(lambda: load_case(arguments.case))
+    pictures = [path for path in (arguments.plot, arguments.fields) if path]
+    if pictures:
+        from fmmbie.io import drawing, plot
+
+        job.once(lambda: drawing.check_pictures(*pictures))
+    with blaming(case.path):
+        ks = _wavenumbers(case, arguments.range)
+        single = not (arguments.range or case.sweep)
+        if single or arguments.fields:
+            here = guided_modes(case.structure, case.wavenumber, case.tolerance, comm=job.team)
+        found: Found = [_plain(here)] if single else _scan(case, ks, job)
+        job.say(_json(ks, found) if arguments.json else _table(ks, found))
+        if arguments.plot:
+            diagram = plot.dispersion(ks, [modes or [] for modes in found], case.structure.period)
+            job.once(lambda: drawing.save_picture(arguments.plot, diagram))
+        if arguments.fields:
+            fields = plot.modes(case.structure, here)
+            job.once(lambda: drawing.save_picture(arguments.fields, fields))
+    for path in () if arguments.json else pictures:
+        job.say(f"wrote {path}")
+    return DONE
+
+
+def _wavenumbers(case: Case, span: list[float] | None) -> list[float]:
+    if span:
+        first, last = (checks.positive("--range", k) for k in span[:2])
+        return np.linspace(first, last, checks.integer("--range", span[2], 1, MOST_STEPS)).tolist()
+    if any(k.imag for k in case.wavenumbers):
+        raise InputError(
+            "wavenumber", "is complex, and guided modes need a real one; drop its imaginary part"
+        )
+    return [k.real for k in case.wavenumbers]
+
+
+def _plain(modes: Any) -> list[Mode]:
+    return [Mode(float(mode.bloch), float(mode.group_velocity)) for mode in modes]
+
+
+def _scan(case: Case, ks: list[float], job: Job) -> Found:
+    from fmmbie.scattering.modes import guided_modes
+
+    def at(k: float) -> list[Mode] | None:
+        try:
+            return _plain(guided_modes(case.structure, k, case.tolerance, comm=Team.alone()))
+        except SingularError:
+            return None
+
+    work = Work(job.team, progress=job.progress)
+    with work.stage("modes"):
+        return work.map(at, ks)
+
+
+def _json(ks: list[float], found: Found) -> str:
+    return json.dumps({"wavenumbers": ks, "modes": [some and [m._asdict() for m in some] for some in found]})
+
+
+def _table(ks: list[float], found: Found) -> str:
+    lines = [f"{'k':>14}  mode  {'Bloch phase':>15}  {'group velocity':>15}"]
+    for k, modes in zip(ks, found, strict=True):
+        lines += [f"{k:14.10g}  {i:4d}  {b:15.12f}  {v:15.12f}" for i, (b, v) in enumerate(modes or ())]
+        if not modes:
+            lines.append(
+                f"{k:14.10g}  {'singular: a band edge or a bound state' if modes is None else 'none'}"
+            )
+    return "\n".join(lines)

@@ -1,0 +1,76 @@
+"""`fmmbie plot`, and the picture of `fmmbie solve --plot`."""
+
+import dataclasses
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fmmbie import checks
+from fmmbie.cli.job import DONE, Job
+from fmmbie.io import hdf5, plot
+from fmmbie.io.case import Case, load_case
+from fmmbie.io.drawing import check_pictures, save_picture
+from fmmbie.io.files import blaming
+from fmmbie.io.result import Result
+from fmmbie.io.run import solve_case
+from fmmbie.io.save import HDF5
+from fmmbie.io.wanted import Wanted
+
+
+def run(arguments: Namespace, job: Job) -> int:
+    job.once(lambda: check_pictures(arguments.output))
+    kind, step, view = (
+        arguments.kind,
+        arguments.step,
+        {"window": arguments.window, "pixels": arguments.pixels},
+    )
+    with blaming(arguments.case):
+        if Path(arguments.case).suffix.lower() in HDF5:
+            result = hdf5.load(arguments.case, job.team)
+            figure = draw(result, job, kind, arguments.wave, step, **view)
+        else:
+            case = job.once(lambda: load_case(arguments.case))
+            if kind in (None, "geometry"):
+                figure = plot.geometry(case.structure, case.waves, window=arguments.window)
+            else:
+                result = solve_case(_just_enough(case, kind, step), comm=job.team, progress=job.progress)
+                figure = draw(result, job, kind, arguments.wave, **view)
+    job.once(lambda: save_picture(arguments.output, figure))
+    job.say(f"wrote {arguments.output}")
+    return DONE
+
+
+def draw(
+    result: Result,
+    job: Job,
+    kind: str | None = None,
+    wave: int | None = None,
+    step: int | None = None,
+    **view: Any,
+) -> Figure:
+    """With no `kind`: the efficiencies if they were swept, and otherwise the field."""
+    job.progress("plot", 0, 1)
+    swept = result.steps > 1 or np.isfinite(result.outputs["angle_deg"]).sum() > 2
+    if kind == "efficiencies" or (
+        not kind and step is None and swept and len(result.outputs.get("orders", ()))
+    ):
+        return plot.efficiencies(result if step is None else result.at(step), wave=wave)
+    result = result.at(step or 0)
+    if kind == "geometry":
+        return plot.geometry(result.solution.structure, result.solution.waves, window=view.get("window"))
+    if kind == "far-field":
+        return plot.far_field(result, wave=wave or 0)
+    return plot.field(result, kind or "real", wave=wave or 0, comm=job.team, **view)
+
+
+def _just_enough(case: Case, kind: str, step: int | None) -> Case:
+    """The case without the outputs and the steps that the picture does not show."""
+    if kind != "efficiencies" or step is not None:
+        step = checks.integer("step", step or 0, 0, len(case.wavenumbers) - 1)
+        case = dataclasses.replace(case, wavenumber=case.wavenumbers[step], sweep=())
+    if kind == "efficiencies":
+        return dataclasses.replace(case, output=Wanted(efficiencies=True, solution=False))
+    return dataclasses.replace(case, output=Wanted(case.output.points, case.output.grid_shape))

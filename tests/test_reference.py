@@ -104,9 +104,9 @@ def ntd_error(shape, count):
     return np.abs(neumann_to_dirichlet(1.3, [mesh]) @ flux - value).max()
 
 
-# On the rectangle, the nodes next to a corner lie only some tens of rounding errors apart.
+# On the rectangle, the nodes next to a corner lie only a few rounding errors apart.
 @pytest.mark.parametrize(
-    ("shape", "count"), [(Star(1.5, 0.2, 3), 101), (Drop((3.0, 3.0)), 300), (Rectangle((2.0, 0.2)), 1200)]
+    ("shape", "count"), [(Star(1.5, 0.2, 3), 101), (Drop((3.0, 3.0)), 300), (Rectangle((2.0, 0.2)), 1500)]
 )
 def test_ntd_map(shape, count):
     assert ntd_error(shape, count) < 1e-9

@@ -30,10 +30,19 @@ install_built() {
     pip install --quiet --force-reinstall --no-deps "$wheels/$1"-*.whl
 }
 
+# The wheels look for MPI in the environment that built them, which may be gone.
+use_own_mpi() {
+    local lib=$PWD/.venv-$scalar/lib library
+    for library in "$lib"/python*/site-packages/{petsc/lib/libpetsc.so.*,petsc4py/lib/PETSc.*.so}; do
+        patchelf --set-rpath "$lib:$(patchelf --print-rpath "$library")" "$library" || return
+    done
+}
+
 install_petsc() {
     local options="--with-scalar-type=$scalar --with-fc=0 --with-cxx=0 --with-debugging=0 --with-x=0"
     PETSC_CONFIGURE_OPTIONS="$options ${PETSC_CONFIGURE_OPTIONS:-}" install_built petsc &&
-        CFLAGS=-O0 install_built petsc4py  # only glue, and slow to optimise
+        CFLAGS=-O0 install_built petsc4py &&  # only glue, and slow to optimise
+        use_own_mpi
 }
 
 petsc_works() {

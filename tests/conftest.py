@@ -1,7 +1,8 @@
-"""Fixtures for what may be missing on a laptop. With FMMBIE_REQUIRE_ALL=1, as in CI, that is a failure."""
+"""Shared fixtures. A missing MPI or PETSc skips a test, or with FMMBIE_REQUIRE_ALL=1 (as in CI) fails it."""
 
 import os
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -36,3 +37,33 @@ def petsc():
     from fmmbie.krylov import petsc_description
 
     return petsc_description() or _missing("PETSc")
+
+
+@pytest.fixture
+def command(request, tmp_path, monkeypatch):
+    """`command("solve", ...)` runs fmmbie as a process of its own, with `tmp_path` as the current folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words, ranks=None, status=0, env=None):
+        launcher = request.getfixturevalue("mpirun")(ranks) if ranks else []
+        line = [*launcher, sys.executable, "-m", "fmmbie", *map(str, words)]
+        done = subprocess.run(line, env=os.environ | (env or {}), capture_output=True, text=True, timeout=300)
+        assert done.returncode == status, done.stderr
+        return done
+
+    return run
+
+
+@pytest.fixture
+def main(tmp_path, monkeypatch, capsys):
+    """Like `command`, but inside this process, which is quicker. It returns `.out` and `.err`."""
+    from fmmbie import cli
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words, status=0):
+        found, printed = cli.main([str(word) for word in words]), capsys.readouterr()
+        assert found == status, printed.err
+        return printed
+
+    return run

@@ -30,7 +30,7 @@ class FileError(InputError):
         self.args = (self.file, key, problem)
 
     def __str__(self) -> str:
-        return f"{self.file}: {super().__str__()}"
+        return f"{self.file if self.file.isprintable() else repr(self.file)}: {super().__str__()}"
 
 
 @contextmanager

@@ -12,10 +12,12 @@ from fmmbie.arrays import Array
 from fmmbie.errors import InputError
 
 MOST_BYTES = 2**28  # some six million points at full precision
+LARGEST = 1e100  # areas and moments of such lengths still fit in a float
 NUMBER = re.compile(r"[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][+-]?\d+)?|nan|inf|infinity)", re.I | re.A)
 STARTS_AS_NUMBER = re.compile(r"""["'\s]*[+-]?[.,]?\d""")
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 COLUMN_NAME = re.compile(r"(x|y|corner)s?(?:\s*[(\[/].*|[ _].*)?")  # with or without a unit
+COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A|#+\s*[,;\t])")  # but not a spreadsheet's #DIV/0!
 MARKS = dict.fromkeys(("", "0", "0.0", "0,0", "no", "false"), False)
 MARKS |= dict.fromkeys(("1", "1.0", "1,0", "yes", "true", "x", "corner"), True)
 
@@ -32,15 +34,18 @@ def parse_points(text: str, marks: bool = False) -> PointFile:
     """Columns x and y, found by a header or else by position. With `marks`, a third marks corners."""
     text = text.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;"')]
-    lines = [(n, line) for n, line in lines if not line.lstrip().startswith("#")]
+    comments = [(n, line.lstrip("# \t")) for n, line in lines if COMMENT.match(line)]
+    lines = [(n, line) for n, line in lines if not COMMENT.match(line)]
     delimiter = _delimiter(lines[-1][1]) if lines else ","
     rows = list(_split(lines, delimiter))
     start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), len(rows))
     headings, rows = rows[:start], rows[start:]
-    if headings and not rows and not _named_columns(headings):
+    # NumPy writes its header as a comment.
+    headings = headings or list(_split([c for c in comments if rows and c[0] == rows[0][0] - 1], delimiter))
+    if not rows and not _named_columns(headings):
         raise InputError("", "holds no rows of numbers; give x and y on each line")
     columns = _named_columns(headings)
-    width = len(headings[-1][1]) if columns else 2 + marks
+    width = max(len(cells) for _, cells in headings) if columns else 2 + marks
     columns = columns or {"x": 0, "y": 1, "corner": 2}
     for n, cells in rows:
         if not max(columns["x"], columns["y"]) < len(cells) <= width:
@@ -108,8 +113,9 @@ def _check_decimal_mark(values: list[tuple[int, str]], delimiter: str) -> None:
 
 def _number(line: int, cell: str) -> float:
     value = float(cell.lower().replace(",", ".").replace("d", "e")) if NUMBER.fullmatch(cell) else math.nan
-    if not math.isfinite(value):
-        raise InputError(f"line {line}", f"{cell!r:.40} is not a finite number; correct it or remove the row")
+    if not abs(value) <= LARGEST:
+        fault = f"is beyond {LARGEST:g}" if math.isfinite(value) else "is not a finite number"
+        raise InputError(f"line {line}", f"{cell!r:.40} {fault}; correct it or remove the row")
     return value
 
 

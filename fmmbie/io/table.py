@@ -131,14 +131,17 @@ class Table:
 
 def complex_value(key: str, given: Any) -> complex:
     if not isinstance(given, list):
-        return checks.complex_number(key, _number(key, given))
+        return _number(key, given)
     if len(given) != 2:
         raise InputError(key, f"has {len(given)} entries; give one number, or [re, im]")
     return complex(_real(key, given[0]), _real(key, given[1]))
 
 
-def _number(key: str, given: Any) -> Any:
-    return expression.evaluate(key, given) if isinstance(given, str) else given
+def _number(key: str, given: Any) -> complex:
+    number = checks.complex_number(key, expression.evaluate(key, given) if isinstance(given, str) else given)
+    if max(abs(number.real), abs(number.imag)) > point_file.LARGEST:
+        raise InputError(key, f"is beyond {point_file.LARGEST:g}; choose a unit nearer the problem's size")
+    return number
 
 
 def _real(key: str, given: Any) -> float:

@@ -44,10 +44,10 @@ def read_wanted(table: Table, fields: int) -> Wanted:
         count, fields * (count * (1 + 2 * flags["gradient"]) + (0 if angles is None else len(angles)))
     )
     if along:
-        points = np.vstack([points, _spaced(line, line.pair("from"), line.pair("to"), along)])
+        points = np.vstack([points, np.linspace(line.pair("from"), line.pair("to"), along)])
     if rows:
         start, end = grid.pair("from"), grid.pair("to")
-        axes = [_spaced(grid, a, b, n) for a, b, n in zip(start, end, (columns, rows), strict=True)]
+        axes = [np.linspace(a, b, n) for a, b, n in zip(start, end, (columns, rows), strict=True)]
         points = np.vstack([points, np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)])
     return Wanted(points, (rows, columns) if rows else None, far_field_deg=angles, **flags)
 
@@ -58,7 +58,7 @@ def complex_range(table: Table, key: str, most: int) -> Array:
     if isinstance(given, dict):
         span = table.table(key)
         count = _count(span, most)
-        return _spaced(span, span.complex("from"), span.complex("to"), count)
+        return np.linspace(span.complex("from"), span.complex("to"), count)
     items = given if isinstance(given, list) else [given]
     if len(items) > most:
         raise InputError(table.key(key), f"has {len(items):,} values; give at most {most:,}")
@@ -75,14 +75,6 @@ def real_range(table: Table, key: str, most: int) -> Array:
 def _count(span: Table, most: int) -> int:
     span.allow(RANGE_KEYS)
     return span.integer("count", 1, most)
-
-
-def _spaced(span: Table, start: complex | Array, end: complex | Array, count: int) -> Array:
-    with np.errstate(all="ignore"):
-        values = np.linspace(start, end, count)
-    if not np.isfinite(values).all():
-        raise InputError(span.name, "is too long for floating point; bring its ends closer")
-    return values
 
 
 def _grid_shape(grid: Table) -> tuple[int, int]:

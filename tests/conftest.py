@@ -67,3 +67,16 @@ def main(tmp_path, monkeypatch, capsys):
         return printed
 
     return run
+
+
+@pytest.fixture
+def small_case(tmp_path):
+    """`small_case(more)` writes case.toml: disks with one vacancy and a source, then the text `more`."""
+
+    def write(more="[output]\npoints = [[3.1, 0.5], [-7, -8], [6.3, 0]]", k="1.25", tolerance="1e-6"):
+        row = '[[obstacle]]\nshape = "circle"\nradius = 2\n[[defect]]\ncell = 0\n'
+        text = f"wavenumber = {k}\ntolerance = {tolerance}\n{row}[[incident]]\nsource = [1, 0]\n{more}\n"
+        (tmp_path / "case.toml").write_text(text)
+        return tmp_path / "case.toml"
+
+    return write

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 from fmmbie import examples
 from fmmbie._version import VERSION
+from fmmbie.cli.copies import complain_once
 
 PETSC_OPTION = re.compile(r"-[a-z]+_\w+")
 PICTURES = ("geometry", "real", "magnitude", "defect", "far-field", "efficiencies")
@@ -22,7 +23,8 @@ exit status: 0 done, 2 bad input, 3 tolerance missed (results are written), 4 si
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"fmmbie: {message}; see {self.prog} --help\n")
+        complain_once(f"{message}; see {self.prog} --help")
+        self.exit(2)
 
 
 def parse(words: Sequence[str] | None) -> argparse.Namespace:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import NoReturn, TextIO, TypeVar
 
 from fmmbie import parallel
+from fmmbie.cli.copies import TURN_SECONDS, complain_once
 from fmmbie.cli.progress import Meter
 from fmmbie.errors import AccuracyWarning, InputError, SingularError
 from fmmbie.parallel import Team
@@ -20,10 +21,8 @@ from fmmbie.parallel import Team
 Value = TypeVar("Value")
 
 DONE, FAILED, BAD_INPUT, MISSED, SINGULAR, INTERRUPTED = 0, 1, 2, 3, 4, 130
-TURN_SECONDS = 1.0  # a failed rank waits about this long for a lower one to report the same failure
 DRAIN_SECONDS = 0.1  # an abort discards what the launcher has not yet forwarded
 MOST_WARNINGS = 5  # lines; a result's report holds them all
-LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", *parallel.RANK_VARIABLES, "SLURM_PROCID")
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,8 @@ def supervise(arguments: Namespace, run: Callable[[Job], int]) -> int:
     team = Team.of()
     job = Job(team, out, Meter(sys.stderr, shown=team.rank == 0 and not arguments.quiet))
     if mismatch := parallel.launcher_mismatch():
-        return _refuse_copies(job, mismatch)
+        complain_once(mismatch)
+        return BAD_INPUT
     if team.size > 1:
         parallel.on_error = lambda error: _abort(job, error)
         # Python would not see the signal while a rank waits inside MPI.
@@ -120,12 +120,3 @@ def _abort(job: Job, error: BaseException) -> NoReturn:
     time.sleep(DRAIN_SECONDS)
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own
     job.team.abort(status)
-
-
-def _refuse_copies(job: Job, mismatch: str) -> int:
-    """Each copy takes itself for rank 0, so only the launcher can tell which should speak."""
-    if next((os.environ[name] for name in LAUNCHER_RANKS if name in os.environ), "0") == "0":
-        job.complain(mismatch)
-    else:
-        time.sleep(TURN_SECONDS)
-    return BAD_INPUT

@@ -11,11 +11,14 @@ from typing import Any
 import numpy as np
 
 from fmmbie import threads
-from fmmbie.arrays import Array
+from fmmbie.arrays import Array, chunks
 from fmmbie.checkpoint import Checkpoint, digest
 from fmmbie.parallel import Result, Task, Team, ranks_on_node
 
 Progress = Callable[[str, int, int], None]
+
+THREADS_FROM = 1500  # unknowns; on smaller matrices, threads only get in each other's way
+PARTIAL_SUMS = 4  # each is as large as the whole sum, so a checkpoint keeps only a few
 
 
 class Work:
@@ -35,6 +38,9 @@ class Work:
         self._shared: dict[str, float] = defaultdict(float)
         self._busy, self._sent = 0.0, 0
         self._in_task = False
+
+    def threads_for(self, unknowns: int) -> int:
+        return self.threads if unknowns >= THREADS_FROM else 1
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -86,8 +92,33 @@ class Work:
         self._shared[self._stage] += perf_counter() - start
         return [entry[0] for entry in entries]
 
-    def sum(self, add: Callable[[Task, Array], None], tasks: Sequence[Task], shape: tuple[int, ...]) -> Array:
-        """Let each task add to its rank's complex array, then add those up by an MPI reduction."""
+    def sum(
+        self,
+        add: Callable[[Task, Array], None],
+        tasks: Sequence[Task],
+        shape: tuple[int, ...],
+        inputs: tuple[object, ...] = (),
+    ) -> Array:
+        """Let each task add to its rank's complex array, then add those up by an MPI reduction.
+
+        With `inputs`, a checkpoint files a few partial sums under them.
+        """
+        if not (self.checkpoint and inputs) or self._in_task:
+            return self._reduce(add, tasks, shape)
+        total = np.zeros(shape, complex)
+        for part in chunks(len(tasks), -(-len(tasks) // PARTIAL_SUMS)):
+            name = self._file(*inputs, part)
+            saved = self.agree(self.checkpoint.load(name) if self.team.rank == 0 else None)
+            if saved is None:
+                saved = (self._reduce(add, tasks[part], shape),)
+                if self.team.rank == 0:
+                    self.checkpoint.save(name, saved)
+            total += saved[0]
+        return total
+
+    def _reduce(
+        self, add: Callable[[Task, Array], None], tasks: Sequence[Task], shape: tuple[int, ...]
+    ) -> Array:
         total = np.zeros(shape, complex)
         self.map(lambda task: add(task, total), tasks)
         if self._in_task:
@@ -106,7 +137,11 @@ class Work:
     def profile(self) -> dict[str, Any]:
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
         peaks, sent, busy = zip(*self.team.gather((peak, self._sent, self._busy)), strict=True)
-        serial = {name: max(0.0, spent - self._shared[name]) for name, spent in self.seconds.items()}
+        serial = {
+            name: max(0.0, spent - self._shared[name])
+            for name, spent in self.seconds.items()
+            if name != "total"
+        }
         return {
             "peak_bytes": list(peaks),
             "sent_bytes": list(sent),
@@ -118,12 +153,15 @@ class Work:
     def _run(self, function: Callable[[Any], Any], task: Any, inputs: Callable[[Any], Any] | None) -> Any:
         if not (self.checkpoint and inputs):
             return function(task)
-        name = f"{self._stage.replace(' ', '-')}-{digest(*inputs(task))}"
+        name = self._file(*inputs(task))
         result = self.checkpoint.load(name)
         if result is None:
             result = function(task)
             self.checkpoint.save(name, result)
         return result
+
+    def _file(self, *inputs: object) -> str:
+        return f"{self._stage.replace(' ', '-')}-{digest(*inputs)}"
 
     def _tell(self, done: int, total: int) -> None:
         if self.progress and not self._in_task:

@@ -31,6 +31,7 @@ class Curve(Shape):
 
     series: tuple[tuple[complex, ...], ...]
     kinks: tuple[bool, ...]
+    may_cross = True
 
     @classmethod
     def from_function(cls, function: Callable[[Array], Any], corners: Sequence[float] = ()) -> "Curve":

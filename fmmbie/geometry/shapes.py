@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,6 +17,8 @@ STRAIGHT = 1e-15  # a turn below this, in radians, is rounding and no corner
 
 class Shape(ABC):
     """A closed curve. Arc `arc` runs over `t` in [0, 1]; the two arguments broadcast."""
+
+    may_cross: ClassVar[bool] = False  # whether its parameters could make it cross itself
 
     @property
     def corners(self) -> tuple[bool, ...]:
@@ -180,6 +183,7 @@ class Polygon(_Straight):
     """`vertices` in either order. The first may be repeated at the end."""
 
     vertices: tuple[tuple[float, float], ...]
+    may_cross = True
 
     def __post_init__(self) -> None:
         z = closed_chain("vertices", self.vertices)

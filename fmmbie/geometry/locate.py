@@ -1,0 +1,183 @@
+"""Where points lie in relation to panels: near which, how far, and on which side."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from fmmbie.arrays import Array, dot, least_in_groups, spans
+from fmmbie.geometry.panels import ORDER, Panels
+from fmmbie.geometry.points import Points
+
+BRUTE_FORCE = 30_000  # below this many pairs, comparing all of them beats building a tree
+SKIN = 0.06  # in panel lengths: over half the widest gap between nodes, and far over its sagitta
+CLEARANCE = 4e-15  # in panel lengths: the least distance at which a point has a definite side
+CORNER_DEPTH = 100  # the field 2⁻¹⁰⁰ panels from a corner is that at the corner, even where it goes like √r
+
+
+def within(points: Array, centres: Array, radii: Array) -> tuple[Array, Array]:
+    """Each pair (point, disk) where the point lies in the disk."""
+    if len(points) * len(centres) <= BRUTE_FORCE:
+        disk, point = np.nonzero(np.abs(points - centres[:, None]) <= radii[:, None])
+        return point, disk
+    tree = cKDTree(_xy(points), leafsize=32, balanced_tree=False, compact_nodes=False)
+    found = tree.query_ball_point(_xy(centres), radii, return_sorted=False)
+    counts = np.fromiter(map(len, found), int, len(found))
+    return np.fromiter(chain.from_iterable(found), int, counts.sum()), np.repeat(
+        np.arange(len(found)), counts
+    )
+
+
+def overlapping(a: Array, a_radii: Array, b: Array, b_radii: Array) -> tuple[Array, Array]:
+    """Each pair of disks, one about `a` and one about `b`, that meet."""
+    i, j = np.concatenate([within(a, b, 2 * b_radii), within(b, a, 2 * a_radii)[::-1]], axis=1)
+    i, j = np.divmod(np.unique(i * len(b) + j), len(b))
+    meet = np.abs(a[i] - b[j]) <= a_radii[i] + b_radii[j]
+    return i[meet], j[meet]
+
+
+@dataclass(frozen=True)
+class Feet:
+    """The nearest point of a panel to a target: its parameter, the unit normal, and target - foot."""
+
+    t: Array
+    normal: Array
+    gap: Array
+
+    @classmethod
+    def find(cls, panels: Panels, panel: Array, targets: Points) -> "Feet":
+        start, end = panels.start[panel], panels.end[panel]
+        t = np.clip(2 * ((targets - start) / (end - start)).real - 1, -1, 1)
+        t_before = slope_before = None
+        for _ in range(12):
+            foot, velocity = panels.follow(panel, t)
+            gap, speed = targets - foot, np.abs(velocity)
+            slope, curve = dot(gap, velocity), speed**2
+            if t_before is not None:  # the secant takes in the curvature, which matters far away
+                with np.errstate(all="ignore"):
+                    curve = np.fmax(
+                        np.nan_to_num((slope_before - slope) / (t - t_before), posinf=0), curve / 4
+                    )
+            t_before, slope_before, t = t, slope, np.clip(t + slope / curve, -1, 1)
+            if np.abs(t - t_before).max(initial=0) < 1e-9:
+                break
+        foot, velocity = panels.follow(panel, t)
+        gap = np.select([t == -1, t == 1], [targets - start, targets - end], targets - foot)
+        return cls(t, -1j * velocity / np.abs(velocity), gap)
+
+
+@dataclass(frozen=True)
+class Place:
+    """For each point: the body that it is in (or -1), and whether it is on a boundary or a corner.
+
+    `points` has those on a boundary moved just outside it.
+    """
+
+    body: Array
+    on_boundary: Array
+    on_corner: Array
+    points: Points
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The closed curves of several bodies. `body[p]` ascends; `corner[p]` says that p starts at one."""
+
+    panels: Panels
+    body: Array
+    corner: Array
+
+    @cached_property
+    def following(self) -> Array:
+        after = np.arange(1, len(self.body) + 1)
+        last = after == np.searchsorted(self.body, self.body, side="right")
+        return np.where(last, np.searchsorted(self.body, self.body), after)
+
+    @cached_property
+    def preceding(self) -> Array:
+        return np.argsort(self.following)
+
+    @cached_property
+    def polyline(self) -> tuple[Array, Array]:
+        """The two ends of each segment through the nodes and the panels' ends, 17 to a panel."""
+        panels = self.panels
+        path = np.column_stack([panels.start.z, panels.nodes.z.reshape(-1, ORDER), panels.end.z])
+        return path[:, :-1].ravel(), path[:, 1:].ravel()
+
+    def locate(self, points: Points, slack: Array) -> Place:
+        """A point within `slack` of a boundary counts as on it."""
+        z, panels = points.z, self.panels
+        body = self.enclosing(z)
+        on_boundary, on_corner = np.zeros((2, len(z)), bool)
+        spacing = np.repeat(SKIN * panels.lengths, ORDER) + slack.max(initial=0)
+        point, node = within(z, panels.nodes.z, spacing)
+        if not len(point):
+            return Place(body, on_boundary, on_corner, points)
+        point, panel = np.divmod(np.unique(point * len(panels) + node // ORDER), len(panels))
+        # A nearest foot may lie just past the end of the panel whose node was near.
+        point, panel = (
+            np.tile(point, 3),
+            np.concatenate([panel, self.preceding[panel], self.following[panel]]),
+        )
+        point, panel = np.divmod(np.unique(point * len(panels) + panel), len(panels))
+        feet = Feet.find(panels, panel, points[point])
+        best = least_in_groups(point, np.abs(feet.gap))
+        point, panel, t, gap = point[best], panel[best], feet.t[best], feet.gap[best]
+
+        after = np.where(t > 0, self.following[panel], panel)
+        from_joint = points[point] - panels.start[after]
+        cornered = self.corner[after] & (np.abs(from_joint) <= slack[point])
+        normal = np.where(cornered | (np.abs(t) == 1), self._bisectors[after], feet.normal[best])
+        height = dot(gap, normal)
+        least = CLEARANCE * np.minimum(
+            panels.lengths[panel], np.where(self.corner[after], abs(from_joint), np.inf)
+        )
+        on = cornered | (np.abs(gap) <= np.maximum(slack[point], least))
+        body[point] = np.where((height < 0) & ~on, self.body[panel], -1)
+        on_boundary[point], on_corner[point] = on, cornered
+
+        anchor, offset = points.anchor.copy(), points.offset.copy()
+        offset[point] += on * np.maximum(least - height, 0) * normal
+        tips, after = point[cornered], after[cornered]
+        corner = panels.start[after]
+        step = np.maximum(2.0**-CORNER_DEPTH * panels.lengths[after], 1e-12 * np.abs(corner.offset))
+        anchor[tips], offset[tips] = corner.anchor, corner.offset + step * normal[cornered]
+        return Place(body, on_boundary, on_corner, Points(anchor, offset))
+
+    def crossings(self) -> Array:
+        """Points near which a body's polyline crosses itself."""
+        a, b = self.polyline
+        middle, half = (a + b) / 2, np.abs(b - a) / 2
+        i, j = overlapping(middle, half, middle, half)
+        own = self.body[i // (ORDER + 1)] == self.body[j // (ORDER + 1)]
+        i, j = i[own], j[own]
+
+        def straddles(i: Array, j: Array) -> Array:
+            first, second = (((end[j] - a[i]) / (b - a)[i]).imag for end in (a, b))
+            return (first * second < 0) & (np.minimum(abs(first), abs(second)) > 1e-9)
+
+        return middle[i[straddles(i, j) & straddles(j, i)]]
+
+    def enclosing(self, z: Array) -> Array:
+        """The body whose polyline winds round each point, from the crossings of a ray to the right."""
+        a, b = self.polyline
+        order = np.argsort(z.imag)
+        low, high = (np.searchsorted(z.imag[order], end(a.imag, b.imag)) for end in (np.minimum, np.maximum))
+        segment, place = spans(low, high - low)
+        point, a, b = order[place], a[segment], b[segment]
+        crossed = a.real + (z.imag[point] - a.imag) / (b - a).imag * (b - a).real > z.real[point]
+        turns = crossed * np.sign((b - a).imag) * (self.body[segment // (ORDER + 1)] + 1)
+        return np.bincount(point, turns, len(z)).astype(int) - 1
+
+    @cached_property
+    def _bisectors(self) -> Array:
+        """At each panel's start, the direction that is farthest from the body."""
+        ends = self.panels.velocities(np.array([-1.0, 1.0]))
+        tangent = ends[:, 0] / np.abs(ends[:, 0]) + (ends[:, 1] / np.abs(ends[:, 1]))[self.preceding]
+        return -1j * tangent / np.abs(tangent)
+
+
+def _xy(z: Array) -> Array:
+    return np.column_stack([z.real, z.imag])

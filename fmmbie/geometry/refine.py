@@ -1,0 +1,129 @@
+"""How finely panels must be cut. Each test gives the number of pieces that a panel should become."""
+
+import numpy as np
+
+from fmmbie.arrays import Array, dot, least_in_groups
+from fmmbie.geometry.locate import Feet, Outline, overlapping, within
+from fmmbie.geometry.panels import ORDER, Cuts, Panels
+from fmmbie.geometry.points import Points
+from fmmbie.geometry.shapes import Shape
+from fmmbie.legendre import bernstein, gauss
+
+PROBE = gauss(2 * ORDER)
+WAVE_TAIL = 5e-18  # the first coefficient of exp(iωt) that 16 nodes miss is this times ω¹⁶
+MOST_RADIANS = 6.0  # half a panel's phase; beyond it the plain rule fails just outside the close zone
+MOST_TURN = 0.8  # radians from a panel's middle to its ends; keeps a close target's preimage unique
+STAR_SHARE = 3 / 16  # of an arc, for each panel of a star; an ordinary panel must be left between stars
+NEAR_LENGTHS = 8  # a point source that is farther than this many panel lengths is always resolved
+
+
+def first_cuts(shape: Shape) -> Cuts:
+    """One panel to an arc, and at each corner a star of four of about equal length."""
+    corners = np.array(shape.corners)
+    arcs = np.arange(len(corners))
+    leaving, arriving = (np.abs(shape.velocity(arcs, np.full(len(arcs), t))) for t in (0.0, 1.0))
+    length = STAR_SHARE * np.minimum(leaving, np.roll(arriving, 1)) * corners
+    # Four-bit widths stay exact when taken from 1 and halved.
+    mantissa, exponent = np.frexp([length / leaving, np.roll(length, -1) / arriving])
+    head, tail = np.ldexp(np.floor(16 * mantissa + 1e-9) / 16, exponent)
+    marks = np.column_stack([0 * head, head, 2 * head, 1 - 2 * tail, 1 - tail, 1 + 0 * tail])
+    arc, place = np.nonzero(np.diff(marks) > 0)
+    return Cuts(arc, marks[arc, place], marks[arc, place + 1])
+
+
+def split(cuts: Cuts, stars: Array, pieces: Array) -> Cuts:
+    """Cut as asked, but a star only by halving its inner panels, which makes the next star."""
+    pieces = pieces.copy()
+    pieces[stars[:, 1:3]] = 1 + (pieces[stars] > 1).any(axis=1, keepdims=True)
+    return cuts.split(pieces)
+
+
+def for_shape(shape: Shape, cuts: Cuts, wavenumber: complex, longest: float, accuracy: float) -> Array:
+    """Resolve the curve itself, and plane waves along it."""
+    velocity = cuts.velocity(shape, PROBE.nodes)
+    speed = np.abs(velocity)
+    top = speed.max(axis=1)
+    radians = min(MOST_RADIANS, (accuracy / WAVE_TAIL) ** (1 / ORDER))
+    # A kernel is split into parts that grow where it decays.
+    by_length = top * max(abs(wavenumber) / radians, wavenumber.imag, 2 / longest)
+
+    middle = velocity[:, ORDER, None]
+    bent = (np.abs(np.angle(velocity / middle)).max(axis=1) > MOST_TURN) | (top > 3 * speed.min(axis=1))
+    path = abs(wavenumber) * (velocity * np.abs(middle) / middle) @ _INTEGRATE.T
+    waves = np.maximum(*(_tail(velocity * np.exp(1j * part)) for part in (path.real, path.imag))) / top
+    curve = np.maximum(_tail(velocity), 0.1 * _tail(speed)) / top
+    # The velocity is rounded relative to its largest value on the whole curve.
+    rate = top / (cuts.high - cuts.low)
+    noise = 4e-15 * np.maximum.reduceat(rate, np.flatnonzero(cuts.low == 0))[cuts.arc] / rate
+    excess = np.maximum(waves / np.maximum(accuracy, noise), curve / np.maximum(min(accuracy, 1e-7), noise))
+    by_tail = np.where(bent | (curve > 1e-4), 2, np.minimum(excess ** (1 / ORDER), np.maximum(2, by_length)))
+    return np.ceil(np.where(bent, 2, np.maximum(by_length, by_tail)) - 1e-9).astype(int).clip(1)
+
+
+def pole_tails(panels: Panels, poles: Array) -> tuple[Array, Array, Array]:
+    """For the (pole, panel) pairs that matter, the share of that pole's flux that the nodes miss."""
+    pole, panel = within(poles, panels.middles, NEAR_LENGTHS * panels.lengths)
+    near = panels[panel]
+    with np.errstate(all="ignore"):
+        flux = near.velocities(PROBE.nodes) / (near.points(PROBE.nodes) - Points.at(poles[pole, None]))
+    return pole, panel, np.nan_to_num(_tail(flux), nan=1) / (2 * np.pi)
+
+
+def gaps(panels: Panels, body: Array, others: Outline) -> tuple[Array, Array, Array, Array]:
+    """How each panel faces the bodies near it: the panel, the other body, the least distance, and ρ.
+
+    Across a gap, the density is singular about where the distance, continued to complex t, is zero;
+    ρ is the Bernstein ellipse there. The distance is negative inside the other body. `body` gives
+    each panel's own number in `others`.
+    """
+    lengths = panels.lengths
+    panel, other = overlapping(
+        panels.middles, 2.7 * lengths, others.panels.middles, others.panels.lengths / 2
+    )
+    samples = panels.points(np.array([-1.0, 0.0, 1.0]))[panel]
+    feet = Feet.find(
+        others.panels, np.repeat(other, 3), Points(samples.anchor.ravel(), samples.offset.ravel())
+    )
+    distance, height = np.abs(feet.gap).reshape(-1, 3), dot(feet.gap, feet.normal).reshape(-1, 3)
+    square = np.abs(height) > 0.999 * distance
+    # Of its own body, a panel heeds only parts that look back at it across open water.
+    normal = -1j * panels.velocities(np.array([-1.0, 0.0, 1.0]))[panel]
+    facing = (
+        square
+        & (height > 1e-9 * lengths[panel, None])
+        & (dot(normal / abs(normal), feet.normal.reshape(-1, 3)) < -0.5)
+    )
+    distance[(others.body[other] == body[panel])[:, None] & ~facing] = np.inf
+
+    count = others.body[-1] + 1
+    group = panel * count + others.body[other]
+    best = np.column_stack([least_in_groups(group, column) for column in distance.T])
+    nearest = distance[best, np.arange(3)]
+    known = np.isfinite(nearest).all(axis=1)
+    best, nearest = best[known], nearest[known]
+    panel, other_body = np.divmod(group[best[:, 0]], count)
+    # At a sharp end, the normal of one of its two panels says nothing of the side.
+    within_panel = np.abs(feet.t).reshape(-1, 3) < 1
+    signed = np.where(((height < 0) & square & within_panel)[best, np.arange(3)], -nearest, nearest)
+
+    left, middle, right = nearest.T
+    slope, bend = (right - left) / 2, (right + left) / 2 - middle
+    root = np.sqrt(slope**2 - 4 * bend * middle + 0j)
+    larger = np.where(np.abs(slope + root) > np.abs(slope - root), slope + root, slope - root)
+    rho = bernstein(2 * middle / np.where(np.abs(larger) > 1e-9 * middle, larger, 1e-9 * middle + 1e-300))
+    return (
+        panel,
+        other_body,
+        signed.min(axis=1, initial=np.inf),
+        np.where(middle < 2 * lengths[panel], rho, np.inf),
+    )
+
+
+def _tail(values: Array) -> Array:
+    """The size of the first coefficients that 16 nodes miss, from values at the `PROBE` nodes."""
+    return np.abs(values @ PROBE.analysis[ORDER : ORDER + 2].T).max(axis=-1, initial=0)
+
+
+_INTEGRATE = np.polynomial.legendre.legvander(PROBE.nodes, 2 * ORDER) @ np.polynomial.legendre.legint(
+    PROBE.analysis
+)

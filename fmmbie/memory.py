@@ -1,0 +1,27 @@
+"""Refuse work that would not fit in this machine, before starting it."""
+
+import os
+from functools import cache
+from pathlib import Path
+
+from fmmbie.errors import InputError
+
+
+@cache
+def installed() -> int:
+    """The bytes that this process's machine, container or batch job may use."""
+    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        try:
+            sizes.append(int((Path("/sys/fs/cgroup") / name).read_text()))
+        except (OSError, ValueError):
+            continue
+    return min(sizes)
+
+
+def require(size: float, key: str, purpose: str) -> None:
+    if size > installed():
+        have = f"this machine has {installed() / 1e9:.3g} GB"
+        raise InputError(
+            key, f"{purpose} would need {size / 1e9:.3g} GB, and {have}; make the problem smaller"
+        )

@@ -1,0 +1,44 @@
+"""One-off sums over many targets, by FMMLIB2D."""
+
+import numpy as np
+
+from fmmbie.arrays import Array
+
+PROMISED = (5e-4, 5e-7, 5e-10, 5e-13, 5e-16)  # by the library's precision flags 1 to 5
+WIDEST = 500  # wavelengths: the library documents 1,000, and crashes some way beyond
+NARROWEST = 1e-3  # wavelengths: it is not meant for the static limit
+MOST_DECAY = 5  # e-foldings across the box; its expansions are not scaled for more
+PAIRS_TO_A_POINT = 300  # what the library spends on one source or target, in direct kernel evaluations
+
+
+def pays(k: complex, sources: Array, targets: Array, sums: int) -> bool:
+    """Whether `sums` calls of the library are safe, and quicker than one pass over all pairs."""
+    if len(sources) * len(targets) < PAIRS_TO_A_POINT * sums * (len(sources) + len(targets)):
+        return False
+    z = np.concatenate([sources, targets])
+    box = max(np.ptp(z.real), np.ptp(z.imag))
+    return NARROWEST < abs(k) * box / (2 * np.pi) < WIDEST and k.imag * box < MOST_DECAY
+
+
+def field(
+    k: complex, sources: Array, normals: Array, charges: Array, dipoles: Array, targets: Array,
+    gradient: bool, accuracy: float,
+) -> Array:  # fmt: skip
+    """Σ charge Φ + dipole ∂Φ/∂normal at the targets, none on a source: (1, n), or (3, n) with ∂x and ∂y."""
+    from pyfmmlib import _internal
+
+    unit = abs(k)  # the library expects lengths of about one
+    flag = 1 + min(np.count_nonzero(np.array(PROMISED) > accuracy), len(PROMISED) - 1)
+    count = len(targets)
+    outputs = [np.zeros(shape, complex, order="F") for shape in (count, (2, count), (3, count))]
+    status, *_, value, slope, _ = _internal.hfmm2dparttarg(
+        flag, k / unit, _columns(sources * unit), 1, charges, int(dipoles.any()), dipoles * unit, _columns(normals),
+        0, 0, 0, count, _columns(targets * unit), 1, outputs[0], int(gradient), outputs[1], 0, outputs[2],
+    )  # fmt: skip
+    if status:
+        raise MemoryError(f"FMMLIB2D failed with status {status}; evaluate fewer points at a time")
+    return np.vstack([value, slope * unit]) if gradient else value[None]
+
+
+def _columns(z: Array) -> Array:
+    return np.column_stack([z.real, z.imag]).T

@@ -1,0 +1,106 @@
+"""One obstacle, cut into panels, with the corrections of its own singular integrals."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fmmbie.arrays import Array
+from fmmbie.geometry.panels import ORDER, Panels
+from fmmbie.potentials.conditions import Condition
+from fmmbie.potentials.corners import Corner
+from fmmbie.potentials.layers import Layer, layers
+from fmmbie.potentials.split import close_pairs
+
+
+@dataclass(frozen=True)
+class Corrections:
+    """Small dense blocks: `entries[i]` replaces the kernel between `row[i]` and panel `panel[i]`.
+
+    A panel with fewer unknowns than `entries` is wide uses the first of them.
+    """
+
+    row: Array
+    panel: Array
+    entries: Array
+
+    @classmethod
+    def join(cls, parts: Sequence["Corrections"]) -> "Corrections":
+        """All of them, by ascending row."""
+        width = max((part.entries.shape[1] for part in parts), default=0)
+        row, panel = (
+            np.concatenate([[], *(getattr(p, name) for p in parts)]).astype(int) for name in ("row", "panel")
+        )
+        entries = np.empty((len(row), width), complex)
+        place = np.argsort(order := np.argsort(row, kind="stable"))
+        for part, stop in zip(parts, np.cumsum([len(part.row) for part in parts]), strict=True):
+            entries[place[stop - len(part.row) : stop], : part.entries.shape[1]] = part.entries
+        return cls(row[order], panel[order], entries)
+
+    def moved(self, rows: int, panels: int) -> "Corrections":
+        return Corrections(self.row + rows, self.panel + panels, self.entries)
+
+
+class CornerStore(dict[Hashable, Corner]):
+    """The corners met so far. Congruent ones are compressed once."""
+
+    def __init__(self, accuracy: float) -> None:
+        self.accuracy = accuracy
+
+    def find(self, k: complex, star: Panels, condition: Condition, perimeter: float) -> Corner:
+        chord = (star.end - star.start)[2]
+        form = np.round(star.series[:, 1:] / chord, 14) + 0.0
+        key = (k, condition, f"{abs(chord):.13e} {perimeter:.13e}", form.tobytes())
+        return self.setdefault(key, Corner(k, star, condition, perimeter, self.accuracy))
+
+
+@dataclass(frozen=True)
+class Body:
+    k: complex
+    panels: Panels
+    condition: Condition
+    stars: Array  # (corners, 4) panels
+    likeness: Hashable  # equal for bodies that differ by a rigid motion
+    store: CornerStore
+
+    @property
+    def width(self) -> int:
+        """Unknowns to a panel."""
+        return ORDER * len(self.condition.fluxes)
+
+    @property
+    def size(self) -> int:
+        return self.width * len(self.panels)
+
+    @cached_property
+    def perimeter(self) -> float:
+        return float(self.panels.weights.sum())
+
+    @cached_property
+    def layers(self) -> list[Layer]:
+        lengths = self.panels.lengths.copy()
+        lengths[self.stars] = 0
+        return layers(self.k, self.panels, self.condition, lengths, self.perimeter)
+
+    @cached_property
+    def corners(self) -> list[Corner]:
+        return [
+            self.store.find(self.k, self.panels[star], self.condition, self.perimeter) for star in self.stars
+        ]
+
+    def close_corrections(self, rows: slice) -> Corrections:
+        """Kernel-split entries for some of the rows, except between the panels of one star."""
+        star_of = np.full(len(self.panels), np.nan)
+        star_of[self.stars] = np.arange(len(self.stars))[:, None]
+        row, panel = close_pairs(self.panels, self.layers[0].tests.points[rows].z)
+        row += rows.start
+        apart = star_of[row // self.width] != star_of[panel]
+        row, panel = row[apart], panel[apart]
+        return Corrections(
+            row, panel, np.sum([a.close_entries(a.tests[row], panel) for a in self.layers], axis=0)
+        )
+
+    def star_corrections(self, star: Array, block: Array) -> Corrections:
+        rows = (self.width * star[:, None] + np.arange(self.width)).ravel()
+        return Corrections(np.repeat(rows, 4), np.tile(star, len(rows)), block.reshape(-1, self.width))

@@ -1,0 +1,175 @@
+"""Corners, by recursively compressed inverse preconditioning (Helsing, Abstr. Appl. Anal. 2013).
+
+A star is the four panels round a corner. R maps what comes in to a star to a density σ̂ that, under
+the star's plain weights, radiates like the true singular density. R⁻¹ replaces the star's own block
+of the operator.
+
+Level l has six panels, with ends at (-2, -1, -½, 0, ½, 1, 2) · 2⁻ˡ inner panels from the corner. Its
+middle four are the star of level l + 1.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from fmmbie.arrays import Array
+from fmmbie.geometry.locate import CORNER_DEPTH
+from fmmbie.geometry.panels import ORDER, RULE, SAMPLES, Panels, chord
+from fmmbie.geometry.points import Points
+from fmmbie.potentials import kernels
+from fmmbie.potentials.conditions import Condition
+from fmmbie.potentials.layers import layers
+
+LEVEL = np.array([-2, -1, -0.5, 0, 0.5, 1, 2])
+DEEPEST = CORNER_DEPTH + 4  # so that a target at a corner is still clear of the last panels
+SHALLOW = 4  # levels that serve all but the closest targets
+
+Step = tuple[Array, Array, Array]  # R, the outer panels' density for what comes in, and their field
+
+
+def graded(star: Panels, low: Array, high: Array) -> Panels:
+    """Panels from `low` to `high`, counted in inner panels from the corner, which is put at 0."""
+
+    def velocity(low: Array, high: Array) -> Array:
+        panel, half = np.floor((low + high) / 2).astype(int), (high - low)[:, None] / 2
+        t = 2 * ((low - panel)[:, None] + half * (SAMPLES + 1)) - 1
+        return 2 * half * star.follow(np.repeat(panel + 2, t.shape[1]), t.ravel())[1].reshape(t.shape)
+
+    marks, which = np.unique([low, high], return_inverse=True)
+    inner = np.clip(marks, -1, 1) + (marks == 0)
+    position = np.sign(marks) * chord(velocity(np.minimum(inner, 0), np.maximum(inner, 0)))
+    chords = star.end - star.start
+    position += (marks == 2) * chords[3] - (marks == -2) * chords[0]
+    start, end = (Points.around(0, position[index]) for index in which.reshape(2, -1))
+    return Panels.between(start, end, velocity(low, high))
+
+
+@dataclass(frozen=True)
+class Corner:
+    k: complex
+    star: Panels
+    condition: Condition
+    perimeter: float
+    accuracy: float
+
+    @cached_property
+    def block(self) -> Array:
+        """R⁻¹."""
+        return np.linalg.inv(self._shallow[0][0])
+
+    def resolve(self, density: Array, depth: int) -> Array:
+        """From σ̂ on the star (4 panels' unknowns, columns) to the density on `refined(star, depth)`."""
+        prolong, _, inner, outer = _transfers(self.condition.fluxes)
+        steps = self._shallow if depth <= SHALLOW else self._deep
+        incoming, rings = self.block @ density, []
+        for _, ring_map, coupling in steps[: depth + 1]:
+            rings.append(ring_map @ incoming)
+            incoming = prolong[inner] @ incoming - coupling @ rings[-1]
+        half = len(outer) // 2
+        core = steps[depth + 1][0] @ incoming
+        return np.concatenate([*(r[:half] for r in rings[1:]), core, *(r[half:] for r in rings[:0:-1])])
+
+    @cached_property
+    def _shallow(self) -> list[Step]:
+        return list(self._ascend(SHALLOW))[: -SHALLOW - 3 : -1]
+
+    @cached_property
+    def _deep(self) -> list[Step]:
+        return list(self._ascend(DEEPEST))[: -DEEPEST - 3 : -1]
+
+    def _ascend(self, depth: int) -> Iterator[Step]:
+        """The levels from far below `depth` up to the top."""
+        # At the sharpest corner each level halves the error of the start.
+        count = depth + max(len(self._assembled), int(-np.log2(self.accuracy)))
+        prolong, restrict, inner, outer = _transfers(self.condition.fluxes)
+        sides, outwards, inwards, start = self._levels(count)
+        compressed = np.linalg.inv(start)
+        for side, outward, inward in zip(sides[::-1], outwards[::-1], inwards[::-1], strict=True):
+            # Schur's complement needs R itself, not its inverse.
+            direct, returned = compressed @ prolong[inner], compressed @ inward
+            ring = np.linalg.solve(side - outward @ returned, prolong[outer] - outward @ direct)
+            compressed = restrict[:, inner] @ (direct - returned @ ring) + restrict[:, outer] @ ring
+            yield compressed, ring, inward
+
+    def _levels(self, count: int) -> tuple[Array, Array, Array, Array]:
+        """The blocks (outer, outer), (outer, inner) and (inner, outer) by level, and a first (inner, inner).
+
+        In the scale s = 2⁻ˡ an entry is a series in sⁿ and sⁿ log s. It so obeys a linear recurrence in
+        l, which gives the deep levels from the first few.
+        """
+        known = self._assembled
+        roots = [1, *np.repeat(0.5 ** np.arange(1, min(7, (len(known) - 1) // 2)), 2)]
+        recurrence = -np.poly(roots)[:0:-1]
+        mixing = list(np.eye(len(known)))
+        while len(mixing) < count:
+            mixing.append(recurrence @ mixing[-len(roots) :])
+        _, _, inner, outer = _transfers(self.condition.fluxes)
+
+        def extend(rows: Array, columns: Array) -> Array:
+            # Differences from the last level keep the rounding of the recurrence small.
+            block = known[:, rows[:, None], columns]
+            return block[-1] + np.tensordot(np.array(mixing), block - block[-1], 1)
+
+        return (
+            extend(outer, outer),
+            extend(outer, inner),
+            extend(inner, outer),
+            known[-1][np.ix_(inner, inner)],
+        )
+
+    @cached_property
+    def _assembled(self) -> Array:
+        """(levels, n, n): the operator on the first levels. The middle block is right on the last only."""
+        count = int(3 - 0.9 * np.log10(self.accuracy))
+        marks = 0.5 ** np.arange(count)[:, None] * LEVEL
+        panels = graded(self.star, marks[:, :-1].ravel(), marks[:, 1:].ravel())
+        width = ORDER * len(self.condition.fluxes)
+        unknowns = np.arange(len(panels) * width).reshape(count, -1)
+        _, _, inner, outer = _transfers(self.condition.fluxes)
+        total = np.zeros((count, 6 * width, 6 * width), complex)
+        for layer in layers(self.k, panels, self.condition, np.zeros(len(panels)), self.perimeter):
+            blocks = np.zeros_like(total)
+            for levels, rows, columns in (
+                (slice(None), outer, np.arange(6 * width)),
+                (slice(None), inner, outer),
+                (slice(-1, None), inner, inner),
+            ):
+                tests, sources = (
+                    layer.tests[unknowns[levels, rows, None]],
+                    layer.sources[unknowns[levels, None, columns]],
+                )
+                blocks[levels, rows[:, None], columns] = kernels.entries(layer.k, tests, sources)
+            gap = layer.tests.points.z.reshape(count, -1, 1) - panels.middles.reshape(count, 1, 6)
+            close = np.abs(gap) <= panels.lengths.reshape(count, 1, 6)
+            close[:-1, width:-width, 1:-1] = False
+            level, row, panel = np.nonzero(close)
+            entries = layer.close_entries(layer.tests[unknowns[level, row]], 6 * level + panel)
+            blocks.reshape(count, -1, 6, width)[level, row, panel] = entries
+            total += blocks
+        return total
+
+
+def refined(star: Panels, depth: int) -> Panels:
+    """What replaces the star's two inner panels when they are halved `depth` + 1 times."""
+    steps = 0.5 ** np.arange(depth + 2)
+    marks = np.concatenate([-steps, [0], steps[::-1]])
+    local, corner = graded(star, marks[:-1], marks[1:]), star.start[2]
+    joints = Points.around(corner.anchor, corner.offset + local.start.offset[1:])
+    start, end = Points.join([star.start[1:2], joints]), Points.join([joints, star.end[2:3]])
+    return Panels.between(start, end, local.velocities(SAMPLES))
+
+
+@cache
+def _transfers(fluxes: tuple[bool, ...]) -> tuple[Array, Array, Array, Array]:
+    """Prolongation from a star to its level, restriction back, and the level's inner and outer unknowns."""
+    halves = RULE.interpolation(np.concatenate([RULE.nodes - 1, RULE.nodes + 1]) / 2)
+    weighted = np.tile(RULE.weights, 2)[:, None] / 2 * halves / RULE.weights
+    value, flux = (block_diag(np.eye(ORDER), part, part, np.eye(ORDER)) for part in (halves, weighted))
+    is_flux, is_value = np.diag(np.array(fluxes, float)), np.diag(1.0 - np.array(fluxes))
+    prolong = np.kron(flux, is_flux) + np.kron(value, is_value)
+    restrict = np.kron(value.T, is_flux) + np.kron(flux.T, is_value)
+    width = ORDER * len(fluxes)
+    return prolong + 0j, restrict + 0j, np.arange(width, 5 * width), np.r_[:width, 5 * width : 6 * width]

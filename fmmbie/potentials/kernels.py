@@ -1,0 +1,138 @@
+"""The free-space Green's function Φ(x - y) = (i/4) H0(k|x - y|) between sets of points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy import special
+
+from fmmbie.arrays import Array, chunks, dot
+from fmmbie.geometry.points import Points
+
+CACHE_ENTRIES = 2**14  # temporaries of this size stay in the processor's cache
+ASYMPTOTIC_FROM = 40  # here the 15th term of Hankel's expansion is below rounding
+
+
+@dataclass(frozen=True)
+class Poles:
+    """The functionals `mono · u + di · ∂u/∂normal` at `points`; all four arrays have one shape.
+
+    As sources they act on Φ's second argument, and are charges and dipoles. As tests they act on its
+    first, and read values and slopes.
+    """
+
+    points: Points
+    normal: Array
+    mono: Array
+    di: Array
+
+    @classmethod
+    def plain(cls, points: Points) -> "Poles":
+        zero = np.zeros(points.anchor.shape)
+        return cls(points, zero, zero + 1, zero)
+
+    @classmethod
+    def slopes(cls, points: Points, direction: complex) -> "Poles":
+        zero = np.zeros(points.anchor.shape)
+        return cls(points, zero + direction, zero, zero + 1)
+
+    @classmethod
+    def join(cls, parts: Sequence["Poles"]) -> "Poles":
+        arrays = (np.concatenate([getattr(p, name) for p in parts]) for name in ("normal", "mono", "di"))
+        return cls(Points.join([p.points for p in parts]), *arrays)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, index: Any) -> "Poles":
+        return Poles(self.points[index], self.normal[index], self.mono[index], self.di[index])
+
+    def shifted(self, by: Any) -> "Poles":
+        return Poles(self.points.shifted(by), self.normal, self.mono, self.di)
+
+    def plane_waves(self, kx: Array, ky: Array, origin: complex = 0) -> Array:
+        """(poles, waves): the functionals of exp(i kx x + i ky y), with x + iy taken from `origin`."""
+        z, normal = (self.points - Points.at(origin))[:, None], self.normal[:, None]
+        factor = self.mono[:, None] + 1j * self.di[:, None] * (normal.real * kx + normal.imag * ky)
+        return factor * np.exp(1j * (z.real * kx + z.imag * ky))
+
+
+def hankel(order: int, k: complex, r: Array) -> Array:
+    """(i/4) H_order(kr), for order 0 or 1."""
+    if k.imag:
+        return 0.25j * special.hankel1(order, k * r)
+    first, second = (special.j1, special.y1) if order else (special.j0, special.y0)
+    z, result = k.real * r, np.empty(r.shape, complex)
+    np.multiply(second(z), -0.25, out=result.real)
+    np.multiply(first(z), 0.25, out=result.imag)
+    return result
+
+
+def slow_hankel(order: int, z: Array) -> Array:
+    """(i/4) H_order(z) exp(-iz), for order 0 or 1: far away, the phase is best added by the caller."""
+    result, far = np.empty(z.shape, complex), np.abs(z) > ASYMPTOTIC_FROM
+    near = z[~far]
+    result[~far] = (
+        0.25j * special.hankel1e(order, near)
+        if z.dtype.kind == "c"
+        else hankel(order, 1, near) * np.exp(-1j * near)
+    )
+    m = np.arange(1, 15)
+    terms = np.cumprod([1, *(1j * (4 * order**2 - (2 * m - 1) ** 2) / (8 * m))])
+    inverse = 1 / z[far]
+    even, odd = (polynomial.polyval(inverse**2, part) for part in (terms[::2].real, terms[1::2].imag))
+    result[far] = (
+        (even + 1j * (odd * inverse)) * np.sqrt(inverse) * ((1 + 1j) * (-1j) ** order / (4 * np.sqrt(np.pi)))
+    )
+    return result
+
+
+def matrix(k: complex, tests: Poles, sources: Poles) -> Array:
+    """(tests, sources): what each test reads of each source. Zero where they coincide."""
+    result = np.empty((len(tests), len(sources)), complex)
+    for rows in chunks(len(tests), CACHE_ENTRIES / max(1, len(sources))):
+        result[rows] = entries(k, tests[rows, None], sources)
+    return result
+
+
+def entries(k: complex, tests: Poles, sources: Poles) -> Array:
+    """As `matrix`, but with the two sets broadcast against each other.
+
+    With R = x - y, h0 = Φ and h1 = (i/4) k H1(kr) / r, the kernels are h0, then h1 R·ν for a dipole,
+    -h1 R·n for a slope, and h1 n·ν + (k² h0 - 2 h1)(R·n)(R·ν) / r² for both.
+    """
+    gap = tests.points - sources.points
+    r = np.sqrt(dot(gap, gap))
+    same = r == 0
+    r[same] = 1 / abs(k)
+    result = combine(k, tests, sources, gap, r, lambda order: hankel(order, k, r))
+    result[same] = 0
+    return result
+
+
+def combine(k: complex, tests: Poles, sources: Poles, gap: Array, r: Array, radial: Any) -> Array:
+    """The kernels of `entries` from `radial(order)`, which gives (i/4) H_order(kr) in any scale."""
+    slopes, dipoles = tests.di.any(), sources.di.any()
+    h0 = radial(0)
+    value = h0 * sources.mono
+    if slopes or dipoles:
+        h1 = radial(1)
+        h1 *= k / r if k.imag else k.real / r
+    if dipoles:
+        along_source = dot(gap, sources.normal)
+        value += h1 * along_source * sources.di
+    if not slopes:
+        value *= tests.mono
+        return value
+    along_test = dot(gap, tests.normal)
+    slope = h1 * along_test
+    slope *= -sources.mono
+    if dipoles:
+        bend = (k * k * h0 - 2 * h1) * (along_test * along_source / (r * r))
+        slope += (h1 * dot(tests.normal, sources.normal) + bend) * sources.di
+    value *= tests.mono
+    slope *= tests.di
+    value += slope
+    return value

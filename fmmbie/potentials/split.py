@@ -1,0 +1,170 @@
+"""Kernel-split quadrature for targets on or near a panel (Helsing and Holst, arXiv:1311.6258).
+
+Each kernel is smooth, plus smooth times log|y - x|, plus smooth over (y - x). The singular factors
+are moved to the parameter plane by writing y(t) - x = (t - t0) Q(t), and integrated exactly against
+Legendre polynomials (af Klinteberg and Barnett's singularity swap).
+"""
+
+from collections.abc import Sequence
+from math import factorial
+
+import numpy as np
+from numpy.polynomial import chebyshev, polynomial
+from scipy import special
+
+from fmmbie.arrays import Array, chunks, dot
+from fmmbie.geometry.locate import within
+from fmmbie.geometry.panels import ORDER, RULE, Panels
+from fmmbie.geometry.points import Points
+from fmmbie.legendre import bernstein, cauchy_moments, gauss
+from fmmbie.potentials.kernels import hankel
+
+INSIDE, OUTSIDE = 1, -1  # the side from which a target on a panel takes its limit
+FINE = gauss(2 * ORDER)  # products of a density and a smooth factor need twice the nodes
+SWAP_WITHIN = 1.9  # outside this Bernstein ellipse the fine rule is exact to rounding
+BATCH = 512  # pairs whose temporaries fit in the processor's cache
+
+_UPSAMPLE = FINE.weights[:, None] * RULE.interpolation(FINE.nodes)
+_DIFFERENTIATE = FINE.weights[:, None] * RULE.differentiation(FINE.nodes)
+_ENDS = RULE.interpolation(np.array([-1.0, 1.0]))
+_FROM_MOMENTS = FINE.analysis / FINE.weights
+
+
+def close_pairs(panels: Panels, targets: Array) -> tuple[Array, Array]:
+    """Each (target, panel) that the plain rule cannot handle: those within a length of its middle."""
+    return within(targets, panels.middles, panels.lengths)
+
+
+def close_weights(
+    k: complex,
+    panels: Panels,
+    panel: Array,
+    targets: Points,
+    side: int,
+    directions: Sequence[Array] = (),
+    dipoles: bool = True,
+    joints: Array | None = None,
+) -> Array:
+    """What replaces the kernel between `targets[i]` and the nodes of `panel[i]`.
+
+    The shape is (1 + directions, 1 + dipoles, pairs, 16): the value and then the slope along each of
+    `directions`, of a unit charge and then of a unit dipole. `joints` (panels, 2) are radii about
+    the panels' ends within which a density counts as continuous.
+    """
+    result = np.empty((1 + len(directions), 1 + dipoles, len(panel), ORDER), complex)
+    for part in chunks(len(panel), BATCH):
+        own, x = panels[panel[part]], targets[part]
+        ends = np.column_stack([own.start - x, own.end - x])
+        gap = x[:, None] - own.points(FINE.nodes)
+        r = np.sqrt(dot(gap, gap))
+        cauchy, log = _singular_factors(own, x, ends, gap, r, side)
+        g = _regular_hankels(k, r, log, 1 + bool(directions) + dipoles)
+        out = result[:, :, part]
+        out[0, 0] = g[0] @ _UPSAMPLE / RULE.weights
+        if dipoles:
+            normal = -1j * own.velocities(FINE.nodes)  # times the speed
+            weights = panels.weights.reshape(-1, ORDER)[panel[part]]
+            along_source, double = dot(gap, normal), (normal * cauchy).real / (2 * np.pi)
+            out[0, 1] = (k**2 * g[1] * along_source - double) @ _UPSAMPLE / weights
+        if dipoles and directions:
+            # By parts, the hypersingular kernel is a Cauchy integral of the density's derivative.
+            kept = np.abs(ends) > (0 if joints is None else joints[panel[part]])
+            laplace = cauchy @ _DIFFERENTIATE + (kept * np.array([1, -1]) / ends) @ _ENDS
+        for row, direction in enumerate(directions, 1):
+            n = direction[part, None]
+            along_test = dot(gap, n)
+            out[row, 0] = (
+                ((n * cauchy).real / (2 * np.pi) - k**2 * g[1] * along_test) @ _UPSAMPLE / RULE.weights
+            )
+            if dipoles:
+                rest = g[1] * dot(n, normal) + along_test * (double / 2 - k**2 * g[2] * along_source)
+                out[row, 1] = (k**2 * rest @ _UPSAMPLE - (n * laplace).imag / (2 * np.pi)) / weights
+    return result
+
+
+def _singular_factors(
+    panels: Panels, x: Points, ends: Array, gap: Array, r: Array, side: int
+) -> tuple[Array, Array]:
+    """Stand-ins for 1 / (y - x) and log|y - x| at the fine nodes, exact under the fine weights."""
+    with np.errstate(all="ignore"):
+        cauchy, log = -1 / gap, np.log(r)
+    t0 = (ends[:, 0] + ends[:, 1]) / (ends[:, 0] - ends[:, 1])
+    near = np.flatnonzero(bernstein(t0) < 1.5 * SWAP_WITHIN)
+    series = panels.series[near].T.copy()
+    series[0] -= (x.anchor - panels.start.anchor + x.offset)[near]
+    t0, quotient, found = _preimages(series, t0[near])
+    found &= bernstein(t0) < SWAP_WITHIN
+    near, t0, quotient = near[found], t0[found], quotient[:, found].T
+
+    degree = quotient.shape[1] - 1
+    q = quotient @ chebyshev.chebvander(FINE.nodes, degree).T
+    # -1 - t0 and 1 - t0 come from the true ends, so that neighbouring panels' logarithms cancel.
+    low, high = (ends[near] / (quotient @ chebyshev.chebvander([-1, 1], degree).T)).T
+    first = np.log(high / low)
+    on_panel = (np.abs(t0.imag) < 1e-13) & (np.abs(first.imag) > 2)
+    first.imag[on_panel] = side * np.abs(first.imag[on_panel])
+    moments = cauchy_moments(t0, first, 2 * ORDER + 1)
+    logs = np.empty((2 * ORDER, len(near)))
+    logs[0] = (high * first).real + 2 * np.log(np.abs(low)) - 2
+    logs[1:] = (moments[:-2] - moments[2:]).real / (2 * np.arange(1, 2 * ORDER)[:, None] + 1)
+    cauchy[near] = moments[:-1].T @ _FROM_MOMENTS / q
+    log[near] = logs.T @ _FROM_MOMENTS + np.log(dot(q, q)) / 2
+    return cauchy, log
+
+
+def _preimages(series: Array, t: Array) -> tuple[Array, Array, Array]:
+    """Roots of Chebyshev series (degree, n) near `t`, the series over (t - root), and which converged."""
+    quotient = np.zeros((len(series) + 1, len(t)), complex)
+    step = np.zeros_like(t)
+    active, t = np.arange(len(t)), t.copy()
+    with np.errstate(all="ignore"):
+        for _ in range(14):
+            # Clenshaw's recurrence leaves the quotient's coefficients behind.
+            c, b, twice = series[:, active], quotient[:, active], 2 * t[active]
+            for n in range(len(series) - 1, 0, -1):
+                b[n - 1] = c[n] + twice * b[n] - b[n + 1]
+            value = c[0] + t[active] * b[0] - b[1]
+            b[1:] *= 2
+            quotient[:, active] = b
+            step[active] = value / chebyshev.chebval(t[active], b, tensor=False)
+            t[active] -= step[active]
+            active = active[(np.abs(step[active]) > 2e-15) & (np.abs(t[active]) < 3)]
+            if not len(active):
+                break
+    return np.nan_to_num(t, nan=3, posinf=3, neginf=3), quotient[:-2], np.abs(step) < 1e-13
+
+
+def _series(order: int) -> Array:
+    """Coefficients in -z²/4 of Jₙ(z) / zⁿ, and of the power series in (i/4) Hₙ(z) / zⁿ."""
+    m = np.arange(10)
+    bessel = np.array([2.0**-order / (factorial(i) * factorial(i + order)) for i in m])
+    return np.column_stack(
+        [bessel, bessel * (special.digamma(m + 1) + special.digamma(m + order + 1)) / (4 * np.pi)]
+    )
+
+
+_SERIES = [_series(order) for order in range(3)]
+
+
+def _regular_hankels(k: complex, r: Array, log: Array, count: int) -> Array:
+    """(i/4) Hₙ(z) / zⁿ at z = kr for n < `count`, without its poles, and with `log` for log r."""
+    k = k if k.imag else k.real
+    result = np.empty((count, *r.shape), complex)
+    small = abs(k) * r < 1
+    square, factor = -((k * r[small]) ** 2) / 4, 0.25j - (log[small] + np.log(k / 2)) / (2 * np.pi)
+    for order in range(count):
+        bessel, rest = polynomial.polyval(square, _SERIES[order])
+        result[order][small] = bessel * factor + rest
+
+    r = r[~small]
+    z, swap = k * r, (np.log(r) - log[~small]) / (2 * np.pi)
+    whole = [hankel(order, k, r) / z**order for order in range(min(count, 2))]
+    bessels = [special.jv(n, z) / z**n if k.imag else 4 * part.imag for n, part in enumerate(whole)]
+    terms = [part + swap * bessel for part, bessel in zip(whole, bessels, strict=True)]
+    if count > 1:
+        terms[1] -= 1 / (2 * np.pi * z * z)
+    if count > 2:
+        terms.append((2 * terms[1] - terms[0] - 1 / (4 * np.pi)) / (z * z))
+    for order, term in enumerate(terms):
+        result[order][~small] = term
+    return result

@@ -1,0 +1,163 @@
+"""Adapt the IFB rule to a function of β, and find its poles on and near the real axis."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fmmbie.arrays import EPSILON, Array
+from fmmbie.floquet.bloch import Bloch
+from fmmbie.floquet.rule import Rule
+
+Sampler = Callable[[Bloch], Array]  # the function at some phases: (phases, size, columns)
+
+TAIL = 3  # Legendre coefficients that measure a panel's error
+NARROWEST = 1e-11  # in t: below this the nodes' own rounding shows
+MOST_ROUNDS = 80
+MOST_NODES = 2**18
+ONE_POLE = 1e-3  # a pole explains a tail if removing it leaves this share
+OFF_AXIS = 1e-2  # in half-widths: a pole that is farther from the axis is cheap to resolve by halving
+OFF_CENTRE = 2e-3  # in half-widths: keeps a pole clear of the nodes of the oversampled rules
+
+
+@dataclass(frozen=True)
+class Panel:
+    arc: int
+    low: float
+    high: float
+    pole: complex | None = None
+
+    @property
+    def span(self) -> tuple[int, float, float]:
+        return self.arc, self.low, self.high
+
+    def pieces(self) -> list["Panel"]:
+        marks = np.linspace(self.low, self.high, 3 if self.pole is None else 4).tolist()
+        return [
+            Panel(self.arc, *marks[i : i + 2], self.pole if i == 1 else None) for i in range(len(marks) - 1)
+        ]
+
+
+@dataclass(frozen=True)
+class Adapted:
+    rule: Rule  # whose poles have no headings yet
+    values: Array  # at its nodes
+    error: float  # a bound on the error of the transform, in any cell
+
+
+def measure(rule: Rule, sample: Sampler) -> Adapted:
+    """Take a rule as it is."""
+    values = sample(rule.bloch)
+    parts = values.reshape(len(rule.arc), rule.order, *values.shape[1:])
+    return Adapted(rule, values, sum(_Verdict(rule[p : p + 1], part).error for p, part in enumerate(parts)))
+
+
+def adapt(start: Rule, sample: Sampler, accuracy: float, ranks: int = 1) -> Adapted:
+    """Split panels until each one's share of the error is below `accuracy`, or is rounding.
+
+    With more `ranks` than new nodes, the spare ones sample the halves that may be needed next.
+    """
+    pending = [
+        Panel(*span) for span in zip(start.arc.tolist(), start.low.tolist(), start.high.tolist(), strict=True)
+    ]
+    accepted: dict[Panel, float] = {}
+    known: dict[tuple[int, float, float], Array] = {}
+    for rounds in range(MOST_ROUNDS, -1, -1):
+        wanted = [panel for panel in pending if panel.span not in known]
+        for panel in wanted:
+            if (len(wanted) + 3) * start.order > ranks:
+                break
+            wanted += panel.pieces()
+        if wanted:
+            values = sample(_rule(start, wanted).bloch)
+            known.update(zip((panel.span for panel in wanted), np.split(values, len(wanted)), strict=True))
+        last = not rounds or (len(accepted) + 2 * len(pending)) * start.order > MOST_NODES
+        judged, pending, poles = pending, [], []
+        for panel in judged:
+            verdict = _Verdict(_rule(start, [panel]), known[panel.span])
+            if panel.pole is not None and verdict.centred:
+                panel = replace(panel, pole=verdict.pole)
+            if verdict.passes(accuracy) or last or panel.high - panel.low < NARROWEST:
+                accepted[panel] = verdict.error
+                continue
+            if not verdict.centred:
+                panel = replace(panel, pole=None)
+                poles += [(panel, verdict.pole)] * verdict.has_pole
+            pending += panel.pieces()
+        for panel, pole in poles:
+            pending, accepted = _centre(panel, pole, pending, accepted)
+        if not pending:
+            break
+    panels = sorted(accepted, key=lambda panel: panel.span)
+    return Adapted(
+        _rule(start, panels), np.concatenate([known[p.span] for p in panels]), sum(accepted.values())
+    )
+
+
+def nearest_pole(panel: Rule, values: Array) -> complex:
+    """The t of the pole that dominates a function's values on one panel."""
+    return _Verdict(panel, values).pole
+
+
+class _Verdict:
+    """What the values on one panel say of its error and of a pole in it."""
+
+    def __init__(self, rule: Rule, values: Array) -> None:
+        self.low, self.half, self.claimed = rule.low[0], rule.half[0], not np.isnan(rule.pole[0])
+        x, analysis = rule.gauss.nodes[:, None], rule.gauss.analysis
+        f = rule.jacobian[0, :, None] * values.reshape(rule.order, -1)
+        # Times x - x₀, a function with one pole x₀ loses its tail.
+        tail, moved = analysis[-TAIL - 1 :] @ f, analysis[-TAIL - 1 :] @ (x * f)
+        self.x = complex(np.vdot(tail, moved) / max(np.vdot(tail, tail).real, 1e-300))
+        explained = np.linalg.norm(moved - self.x * tail) < ONE_POLE * np.linalg.norm(tail)
+        self.pole = complex(self.low + self.half * (self.x + 1))
+        self.has_pole = bool(explained and abs(self.x.real) <= 1 and abs(self.x.imag) < OFF_AXIS)
+        self.centred = self.claimed and abs(self.x.real) < OFF_CENTRE and abs(self.x.imag) < OFF_AXIS
+
+        factor = np.pi * (x - self.x) if self.centred else np.ones_like(x)
+        series = (analysis @ (factor * f)).reshape(values.shape)
+        sizes = np.linalg.norm(series, axis=1).max(axis=1)
+        self.error = float(self.half * sizes[-TAIL:].max())
+        # A solve that amplifies its input by g amplifies its rounding by g².
+        norms = np.linalg.norm(values, axis=1).max(axis=1)
+        noise = (
+            EPSILON * norms * (1 + norms / np.sqrt(values.shape[1])) * rule.jacobian[0] * np.abs(factor[:, 0])
+        )
+        flat = sizes[-TAIL:].max() > 0.2 * sizes[-3 * TAIL : -TAIL].max(initial=0)
+        self.is_noise = bool(
+            self.error < self.half * noise.max() * (1000 if flat and not self.has_pole else 3)
+        )
+
+    def passes(self, accuracy: float) -> bool:
+        # The paths of steepest descent must start on the branch point or well away from it.
+        placed = self.low == 0 or self.low >= self.half
+        return placed and self.claimed == self.centred and (self.error <= accuracy or self.is_noise)
+
+
+def _centre(
+    found_in: Panel, pole: complex, pending: list[Panel], accepted: dict[Panel, float]
+) -> tuple[list[Panel], dict[Panel, float]]:
+    """Clear a stretch round `pole`, and put a panel there."""
+    others = [p for p in (*pending, *accepted) if p.arc == found_in.arc and p.pole is not None]
+    room = [max(p.low - pole.real, pole.real - p.high) for p in others]
+    half = min((found_in.high - found_in.low) / 4, pole.real / 3, (1 - pole.real) / 2, *room)
+    if half <= max(NARROWEST, 2 * abs(pole.imag) / OFF_AXIS):
+        return pending, accepted
+    new = Panel(found_in.arc, pole.real - half, pole.real + half, pole)
+    hit = [
+        p
+        for p in (*pending, *accepted)
+        if p.arc == new.arc and p.pole is None and p.low < new.high and p.high > new.low
+    ]
+    rests = [
+        Panel(new.arc, min(p.low for p in hit), new.low),
+        Panel(new.arc, new.high, max(p.high for p in hit)),
+    ]
+    pending = [*(p for p in pending if p not in hit), new, *(p for p in rests if p.high > p.low)]
+    return pending, {p: error for p, error in accepted.items() if p not in hit}
+
+
+def _rule(like: Rule, panels: list[Panel]) -> Rule:
+    arc, low, high = map(np.array, zip(*(panel.span for panel in panels), strict=True))
+    pole = np.array([np.nan if panel.pole is None else panel.pole for panel in panels], complex)
+    return replace(like, arc=arc, low=low, high=high, pole=pole, heading=np.zeros(len(panels)))

@@ -1,0 +1,150 @@
+"""The background Green's function between the interfaces of cells: Wⱼ = (1/2π) ∫ W(β) exp(iβj) dβ."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from fmmbie import memory
+from fmmbie.arrays import Array, chunks, groups
+from fmmbie.floquet.bloch import Bloch
+from fmmbie.floquet.problem import CellProblem
+from fmmbie.floquet.rule import Rule
+from fmmbie.work import Work
+
+FFT_FROM = 48  # cells; for fewer, the pairs are quickly gone through
+FFT_SPARSITY = 4  # a stretch with over this many cells for each one in use is not worth a transform
+TABLE_BYTES = 2**30  # a larger table of Wⱼ gives way to the matrices at the nodes, if those are fewer
+
+
+def solve_cells(problem: CellProblem, bloch: Bloch, forcing: Callable[[slice], Array], work: Work) -> Array:
+    """W(β) times `forcing(some phases)`, with the phases shared among the ranks."""
+
+    def inputs(part: slice) -> tuple[object, ...]:
+        return problem.label, bloch.right[part], bloch.left[part], forcing(part)
+
+    parts = list(chunks(len(bloch), problem.batch))
+    done = work.map(lambda part: (problem.respond(bloch[part], forcing(part)),), parts, inputs=inputs)
+    return np.concatenate([states for (states,) in done])
+
+
+@dataclass(frozen=True)
+class Convolution:
+    """xᵢ = Σ Wᵢ₋ⱼ fⱼ over some cells. Wⱼ is `matrices[o]`, or else `mixing[o] @ matrices`, for offset o."""
+
+    cells: Array
+    offsets: Array
+    matrices: Array
+    mixing: Array | None = None
+
+    @classmethod
+    def accumulate(cls, problem: CellProblem, rule: Rule, cells: Array, work: Work) -> "Convolution":
+        span = int(np.ptp(cells))
+        if len(cells) >= FFT_FROM and span < FFT_SPARSITY * len(cells):
+            offsets = np.arange(-span, span + 1)
+        else:
+            memory.require(8 * 3 * len(cells) ** 2, "defects", "the pairs of defect cells")
+            offsets = np.unique(cells[:, None] - cells)
+        one, identity = 16 * problem.size**2, np.eye(problem.size, dtype=complex)
+        by_node = len(offsets) > len(rule) and one * len(offsets) > TABLE_BYTES
+        need = 2 * one * (len(rule) if by_node else len(offsets)) + 48 * len(offsets) * len(rule)
+        memory.require(need, "defects", "the Green's function between the defect cells")
+        weights = rule.weights(offsets)
+        if by_node:
+            return cls(cells, offsets, solve_cells(problem, rule.bloch, lambda _: identity, work), weights)
+
+        def add(part: slice, total: Array) -> None:
+            matrices = problem.respond(rule.bloch[part], identity)
+            for rows in chunks(len(offsets), 2**24 / one):
+                total[rows] += np.tensordot(weights[rows, part], matrices, 1)
+
+        shape, inputs = (
+            (len(offsets), *identity.shape),
+            (problem.label, offsets, rule.arc, rule.low, rule.order),
+        )
+        return cls(cells, offsets, work.sum(add, list(chunks(len(rule), problem.batch)), shape, inputs))
+
+    def between(self, offset: int) -> Array:
+        place = np.searchsorted(self.offsets, offset)
+        return (
+            self.matrices[place]
+            if self.mixing is None
+            else np.tensordot(self.mixing[place], self.matrices, 1)
+        )
+
+    def operator(self) -> Callable[[Array], Array]:
+        """The map from forcings to states, both (cells, size, columns)."""
+        if self.mixing is not None:
+            return self._by_node
+        if len(self.cells) >= FFT_FROM and len(self.offsets) == 2 * np.ptp(self.cells) + 1:
+            return self._by_fft()
+        differences = (self.cells[:, None] - self.cells).ravel()
+        pairs = [
+            (self.between(offset), *np.divmod(at, len(self.cells))) for offset, at in groups(differences)
+        ]
+
+        def by_pairs(forcing: Array) -> Array:
+            states = np.zeros_like(forcing)
+            for matrix, to, source in pairs:
+                states[to] += matrix @ forcing[source]
+            return states
+
+        return by_pairs
+
+    def _by_fft(self) -> Callable[[Array], Array]:
+        length, places = fft.next_fast_len(len(self.offsets)), self.cells - self.cells[0]
+        spectrum = fft.fft(self.matrices, length, axis=0)
+
+        def by_fft(forcing: Array) -> Array:
+            padded = np.zeros((length, *forcing.shape[1:]), complex)
+            padded[places] = forcing
+            return fft.ifft(spectrum @ fft.fft(padded, axis=0), axis=0)[places - self.offsets[0]]
+
+        return by_fft
+
+    def _by_node(self, forcing: Array) -> Array:
+        assert self.mixing is not None
+        states = np.empty_like(forcing)
+        for i, cell in enumerate(self.cells):
+            mixed = np.tensordot(self.mixing[np.searchsorted(self.offsets, cell - self.cells)].T, forcing, 1)
+            states[i] = (self.matrices @ mixed).sum(axis=0)
+        return states
+
+
+@dataclass(frozen=True)
+class Packet:
+    """A field along the row, as its response at each IFB node to a few forcings.
+
+    Cell `cells[i]` is forced by the mixture `mix[i]` (forcings, waves) of them.
+    """
+
+    rule: Rule
+    responses: Array  # (nodes, size, forcings)
+    cells: Array
+    mix: Array
+
+    def leap(self, cells: Array) -> Array:
+        """The states (cells, size, waves) in any cells, at a cost that does not depend on their distance."""
+        nodes, size, _ = self.responses.shape
+        states = np.empty((len(cells), size, self.mix.shape[2]), complex)
+        flat = self.responses.swapaxes(0, 1).reshape(size, -1)
+        for part in chunks(len(cells), 2**22 / (nodes * (self.mix[0].size + len(self.cells)))):
+            mixed = mixtures(self.rule, cells[part], self.cells, self.mix)
+            states[part] = flat @ mixed.reshape(len(mixed), flat.shape[1], -1)
+        return states
+
+
+def mixtures(rule: Rule, targets: Array, cells: Array, mix: Array) -> Array:
+    """(targets, nodes, ...): Σⱼ weights(target - j) mixⱼ, the factor on each node's response."""
+    offsets, places = np.unique(targets[:, None] - cells, return_inverse=True)
+    return np.tensordot(rule.weights(offsets)[places.reshape(len(targets), -1)].swapaxes(1, 2), mix, 1)
+
+
+def compress(columns: Array) -> tuple[Array, Array]:
+    """Write (cells, size, waves) as a basis (size, n) times a mix (cells, n, waves), with n ≤ size."""
+    cells, size, waves = columns.shape
+    if cells * waves >= size:
+        return np.eye(size, dtype=complex), columns
+    basis, mix = np.linalg.qr(columns.swapaxes(0, 1).reshape(size, -1))
+    return basis, mix.reshape(-1, cells, waves).swapaxes(0, 1)

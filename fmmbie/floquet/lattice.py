@@ -1,0 +1,127 @@
+"""The lattice sum between the ports: F(δ) = Σ Φ(x + mL - y) exp(-ikLm) exp(iδm) over the far m > 0.
+
+With δ = kL - β it carries right-going waves, and by symmetry with δ = kL + β left-going ones. It is
+a short sum of fixed matrices with scalar weights, in three parts:
+
+- the first far cells, one by one;
+- a band in which the terms are interpolated in 1/m;
+- from m = a on, a geometric series under Φ's steepest-descent integral. With γ = k + is/L,
+  ξ² = s(s - 2ikL)/L² and z = exp(iδ - s), it is (1/2π) ∫ exp(iγX) cos(ξY) zᵃ/(1 - z) ds/(Lξ).
+  The matrix under the integral is interpolated in s. Its value at s = 0 is the grazing plane wave,
+  of rank one, and only that term's weight diverges at a Wood anomaly.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import chebyshev, laguerre
+
+from fmmbie.arrays import Array, chunks
+from fmmbie.floquet.bloch import off_grazing
+from fmmbie.floquet.ports import Ports
+from fmmbie.potentials.kernels import slow_hankel
+
+TAIL_NODES = 22  # the interpolation error is about 2ⁿ/n! for the `tail_start` below
+LOG_STEP = 0.1  # of the trapezoidal rule in log s, which must resolve the Laguerre polynomials
+
+
+@dataclass(frozen=True)
+class Lattice:
+    ports: Ports
+
+    @cached_property
+    def grazing(self) -> Array:
+        """u, where the rank-one term is u uᵀ."""
+        return np.exp(-1j * self.ports.k * self.ports.points.real)
+
+    def sums(self, delta: Array, derivative: bool = False) -> tuple[Array, Array]:
+        """F(δ) without its rank-one term, (n, p, p), and that term's weight (n,); or their derivatives."""
+        delta = off_grazing(delta)[:, None]
+        singles, band, start = self._parts
+        m = np.arange(self.ports.box.near + 1, start)
+        phases = np.exp(1j * delta * m) * (1j * m if derivative else 1)
+        tail = np.concatenate([self._tail(delta[part], derivative) for part in chunks(len(delta), 32)])
+        weights = np.hstack(
+            [phases[:, : len(singles)], phases[:, len(singles) :] @ self._band_basis, tail[:, 1:]]
+        )
+        return np.tensordot(weights, self._terms, 1), tail[:, 0]
+
+    @property
+    def _phase(self) -> complex:
+        return self.ports.k * self.ports.box.period
+
+    @cached_property
+    def _parts(self) -> tuple[Array, Array, int]:
+        """The m that are summed singly, those at which the band is sampled, and the tail's start a."""
+        box = self.ports.box
+        first, size = box.near + 1, 2 * abs(box.half) / box.period
+        fresnel = abs(self._phase) * (2 * box.half.imag / box.period) ** 2 / 2  # m times the phase k Y²/(2mL)
+        start = int(max(first, fresnel / 4, 4 * size)) + 1
+        ends = np.arange(max(first, int(2 * size) + 1), start)
+        counts = (0.6 * fresnel * (1 / ends - 1 / start) + 24).astype(int)
+        if not len(ends) or (ends + counts).min() >= start:
+            return np.arange(first, start), np.empty(0), start
+        best = (ends + counts).argmin()
+        t = chebyshev.chebpts1(counts[best])
+        return np.arange(first, ends[best]), 2 / ((1 + t) / ends[best] + (1 - t) / start), start
+
+    @cached_property
+    def _band_basis(self) -> Array:
+        """(cells of the band, samples)."""
+        singles, band, start = self._parts
+        if not len(band):
+            return np.empty((0, 0))
+        m = np.arange(self.ports.box.near + 1 + len(singles), start)
+        to_unit = np.polynomial.polyutils.mapdomain
+        at, samples = (
+            chebyshev.chebvander(to_unit(1 / x, [1 / start, 1 / m[0]], [-1, 1]), len(band) - 1)
+            for x in (m, band)
+        )
+        return at @ np.linalg.inv(samples) * np.sqrt(band / m[:, None])
+
+    @cached_property
+    def _nodes(self) -> Array:
+        """In s: 0 and the other Gauss–Radau nodes of the weight exp(-2as)."""
+        roots = laguerre.lagroots(laguerre.lagder([0] * TAIL_NODES + [1]))
+        return np.concatenate([[0], roots]) / (2 * self._parts[2])
+
+    @cached_property
+    def _terms(self) -> Array:
+        k, period, points = self.ports.k, self.ports.box.period, self.ports.points
+        k = k if k.imag else k.real
+        upper = np.triu_indices(len(points))
+        x, y = -(points.real[:, None] + points.real)[upper], (points.imag[:, None] - points.imag)[upper]
+        cells, nodes = np.concatenate(self._parts[:2]), self._nodes[1:]
+        terms = np.empty((len(cells) + len(nodes), len(points), len(points)), complex)
+        for term, m in zip(terms, cells, strict=False):
+            r = np.hypot(x + m * period, y)
+            term[upper] = term.T[upper] = slow_hankel(0, k * r) * np.exp(
+                1j * k * (x + y * y / (r + x + m * period))
+            )
+        for term, s in zip(terms[len(cells) :], nodes, strict=True):
+            across = np.sqrt(s * (s - 2j * self._phase)) / period
+            term[upper] = term.T[upper] = np.exp((1j * k - s / period) * x) * np.cos(across * y)
+        return terms
+
+    def _tail(self, delta: Array, derivative: bool) -> Array:
+        """(n, nodes): the integral of each Lagrange polynomial."""
+        s, basis = self._quadrature
+        # Far below the pole and the branch point, the integrand falls like √s.
+        used = s > 1e-33 * min(np.abs(delta).min(), abs(self._phase))
+        start, turn = self._parts[2], np.exp(1j * delta)
+        series = 1 / (-np.expm1(1j * delta) - turn * np.expm1(-s[used]))
+        if derivative:
+            series = 1j * series * (start + series - 1)
+        return np.exp(1j * delta * start) * (series @ basis[used])
+
+    @cached_property
+    def _quadrature(self) -> tuple[Array, Array]:
+        """Nodes s, and the weights times all of the integrand that does not depend on δ."""
+        start, nodes = self._parts[2], self._nodes
+        s = 60 / start * np.exp(-LOG_STEP * np.arange(int(162 / LOG_STEP)))
+        apart = nodes[:, None] - nodes + np.eye(len(nodes))
+        factors = (s[:, None, None] - nodes) / apart
+        factors[:, np.arange(len(nodes)), np.arange(len(nodes))] = 1
+        weights = LOG_STEP / (2 * np.pi) * np.exp(-start * s) * np.sqrt(s) / np.sqrt(s - 2j * self._phase)
+        return s, weights[:, None] * factors.prod(axis=2)

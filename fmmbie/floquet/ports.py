@@ -1,0 +1,128 @@
+"""Ports: a few points through which a cell talks with all the cells that are not near it.
+
+Anything in a cell's box radiates to the far right like charges on some points P of the box. By
+reciprocity, a field from the far right is known throughout the box from its values on P. Their
+mirror images do the same for the left. Port vectors hold right-going waves first, then left-going.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack, lu_factor, lu_solve
+
+from fmmbie.arrays import Array, chunks, dot
+from fmmbie.fmm.skeleton import Skeleton
+from fmmbie.geometry.points import Points
+from fmmbie.potentials.kernels import CACHE_ENTRIES, Poles, combine, slow_hankel
+from fmmbie.work import Work
+
+LEAST_GAP = 0.6  # in periods, between a box and the nearest far one; closer costs ports, farther neighbours
+
+
+@dataclass(frozen=True)
+class Box:
+    """A rectangle round everything in a cell, relative to the cell's centre."""
+
+    centre: complex
+    half: complex  # half the width and half the height
+    period: float
+
+    @property
+    def near(self) -> int:
+        """How many cells on either side are too near for ports."""
+        width = 2 * self.half.real
+        return int(np.ceil((width + max(LEAST_GAP * self.period, width / 4)) / self.period - 1e-9)) - 1
+
+    @property
+    def gap(self) -> float:
+        return (self.near + 1) * self.period - 2 * self.half.real
+
+
+@dataclass(frozen=True)
+class Ports:
+    k: complex
+    box: Box
+    points: Array  # P, from the box's centre
+    proxies: Array  # as many points of the far right, at which fields are matched
+
+    @classmethod
+    def build(cls, k: complex, box: Box, accuracy: float, work: Work) -> "Ports":
+        spacing = min(box.gap / 12, 2.4 / abs(k))
+        inset = min(1 / abs(k), box.half.real / 8, box.half.imag / 8)
+        # A second layer makes up for the box's interior resonances.
+        candidates = np.concatenate([_rim(box.half, spacing), _rim(box.half - inset * (1 + 1j), spacing)])
+        proxies = _far_rim(k, box, spacing)
+        sources = Poles.plain(Points.at(candidates + box.centre))
+
+        def choose(_: None) -> tuple[Array, Array]:
+            fields = cls(k, box, candidates, proxies).probe(sources, 1)
+            kept = Skeleton.of(fields, accuracy).kept
+            swaps = lapack.zgetrf(fields[:, kept])[1]
+            rows = lapack.dlaswp(np.arange(len(proxies), dtype=float)[:, None], swaps)[: len(kept), 0]
+            return candidates[kept], proxies[rows.astype(int)]
+
+        return cls(k, box, *work.map(choose, [None], inputs=lambda _: (k, box, accuracy))[0])
+
+    def __len__(self) -> int:
+        return 2 * len(self.points)
+
+    def probe(self, poles: Poles, side: int) -> Array:
+        """(proxies, poles): the poles' fields at the right (1) or left (-1) proxies, less phase and decay."""
+        k, box = self.k if self.k.imag else self.k.real, self.box
+        z = side * self.proxies.real + 1j * self.proxies.imag
+        y, distance = poles.points - Points.at(box.centre), np.abs(z)[:, None]
+        scale = np.sqrt(distance / box.gap) * np.exp(-np.imag(k) * (box.gap + box.half.real))
+        result = np.empty((len(z), len(poles)), complex)
+        for rows in chunks(len(z), CACHE_ENTRIES / max(1, len(poles))):
+            gap = z[rows, None] - y
+            r = np.abs(gap)
+            phase = scale[rows] * np.exp(
+                1j * k * ((dot(y, y) - 2 * dot(z[rows, None], y)) / (r + distance[rows]))
+            )
+            tests = Poles.plain(Points.at(z[rows, None]))
+            result[rows] = combine(
+                k, tests, poles, gap, r, lambda n, r=r, phase=phase: slow_hankel(n, k * r) * phase
+            )
+        return result
+
+    def emit(self, sources: Poles) -> Array:
+        """(ports, sources): the charges on the ports that stand for each source."""
+        return np.concatenate([lu_solve(self._lu, self.probe(sources, side)) for side in (1, -1)])
+
+    def receive(self, tests: Poles) -> Array:
+        """(tests, ports): what each test reads of a far field with given values on the ports."""
+        return np.roll(self.emit(tests), len(self.points), axis=0).T
+
+    def field(self, tests: Poles, values: Array, which: Array) -> Array:
+        """`receive(tests)[i] @ values[which[i]]` for values (sets, ports, columns), but quicker."""
+        result = np.zeros((len(tests), values.shape[2]), complex)
+        for side, part in zip((-1, 1), np.split(values, 2, axis=1), strict=True):
+            flat = part.swapaxes(0, 1).reshape(len(self.points), -1)
+            charges = lu_solve(self._lu, flat, trans=1).reshape(len(flat), len(values), -1).swapaxes(0, 1)
+            for rows in chunks(len(tests), 64 * CACHE_ENTRIES / charges[0].size):
+                result[rows] += (self.probe(tests[rows], side).T[:, None] @ charges[which[rows]])[:, 0]
+        return result
+
+    @cached_property
+    def _lu(self) -> tuple[Array, Array]:
+        return lu_factor(self.probe(Poles.plain(Points.around(self.box.centre, self.points)), 1))
+
+
+def _rim(half: complex, spacing: float) -> Array:
+    corners = np.array([half, -half.conjugate(), -half, half.conjugate()])
+    sides = zip(corners, np.roll(corners, -1), strict=True)
+    return np.concatenate(
+        [np.linspace(a, b, max(12, int(abs(b - a) / spacing) + 1), endpoint=False) for a, b in sides]
+    )
+
+
+def _far_rim(k: complex, box: Box, spacing: float) -> Array:
+    """The edge of the half-strip that holds all the far boxes to the right."""
+    height = 2 * box.half.imag
+    wall = box.gap + 1j * box.half.imag * np.linspace(-1, 1, max(16, int(height / spacing) + 2))
+    # Along the strip, what changes is the angle under which the box is seen.
+    count = int(24 + 0.7 * abs(k) * (np.hypot(box.gap, height) - box.gap) + 8 * np.sqrt(height / box.gap))
+    angles = np.arctan2(height, box.gap) * np.sin(np.pi / 2 * (np.arange(count) + 0.5) / count) ** 2
+    ray = height / np.tan(angles) + 1j * box.half.imag
+    return box.half.real + np.concatenate([wall, ray, ray.conj()])

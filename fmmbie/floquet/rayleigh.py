@@ -1,0 +1,246 @@
+"""Rayleigh expansions above and below the row.
+
+Their amplitudes come from the field on the top and bottom edges of the box, by an FFT. Unlike the
+textbook formula, that does not divide by the wavenumber across the row, which vanishes at grazing.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import fft
+
+from fmmbie.arrays import EPSILON, Array, chunks, groups
+from fmmbie.floquet.bloch import Bloch
+from fmmbie.floquet.green import Packet, compress, mixtures
+from fmmbie.floquet.ports import Box
+from fmmbie.floquet.rule import Rule
+
+DECAYED = 37.0  # e-foldings after which an evanescent order is below rounding
+LEVELS = 20  # Chebyshev heights in a slab that is under 7/k thick, and thinner than its distance from the row
+BETAS = np.pi * chebyshev.chebpts1(20)  # within a cell, exp(iβx/L) is interpolated from these β
+FINUFFT_FROM = 64  # points in one cell and slab
+_FROM_BETAS = np.linalg.inv(chebyshev.chebvander(BETAS / np.pi, len(BETAS) - 1))
+_FROM_LEVELS = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(LEVELS), LEVELS - 1))
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """The top (0) and bottom (1) edges of the box, which lie `margin` clear of all that radiates."""
+
+    phase: complex
+    box: Box
+    margin: float
+    accuracy: float
+
+    @cached_property
+    def x(self) -> Array:
+        """Where an edge is sampled."""
+        count = fft.next_fast_len(len(self.orders(0)))
+        return self.box.period * (np.arange(count) / count - 0.5)
+
+    @property
+    def levels(self) -> Array:
+        return self.box.centre.imag + np.array([1, -1]) * self.box.half.imag
+
+    @property
+    def points(self) -> Array:
+        """(2, samples)."""
+        return self.x + 1j * self.levels[:, None]
+
+    def orders(self, height: float) -> Array:
+        """The orders that are felt this far beyond an edge."""
+        decay = min(DECAYED, 3 - np.log(self.accuracy)) * self.box.period / (self.margin + height)
+        most = int(np.hypot(abs(self.phase), decay) / (2 * np.pi) + 1.5)
+        return np.arange(-most, most + 1)
+
+    def amplitudes(self, beta: Array, samples: Array, orders: Array) -> Array:
+        """From samples (phases, samples, columns) of quasi-periodic fields to (phases, orders, columns)."""
+        periodic = samples * np.exp(-1j * beta[:, None, None] * self.x[:, None] / self.box.period)
+        return fft.fft(periodic, axis=1, norm="forward")[:, orders] * (-1.0) ** orders[:, None]
+
+    def quasi_periodic(
+        self, bloch: Bloch, samples: Array, edge: int, x: Array, height: Array, gradient: bool
+    ) -> Array:
+        """(1 or 3, points, phases): the fields with those samples (phases, samples), in cell 0."""
+        orders, period = self.orders(height.min()), self.box.period
+        amplitudes = self.amplitudes(bloch.beta, samples[:, :, None], orders)[:, :, 0]
+        along, across = (part / period for part in bloch.orders(self.phase, orders))
+        factors = (
+            np.array([1 + 0 * along, 1j * along, 1j * (1 - 2 * edge) * across][: 1 + 2 * gradient])
+            * amplitudes
+        )
+        result = np.empty((len(factors), len(x), len(bloch)), complex)
+        for part in chunks(len(x), 2**20 / along.size):
+            # Points of a grid share their exponentials.
+            (xs, at_x), (ys, at_y) = (np.unique(a[part], return_inverse=True) for a in (x, height))
+            waves = (
+                np.exp(1j * xs[:, None, None] * along)[at_x] * np.exp(1j * ys[:, None, None] * across)[at_y]
+            )
+            result[:, part] = np.einsum("pnl,gnl->gpn", waves, factors)
+        return result
+
+
+@dataclass(frozen=True)
+class Sky:
+    """A packet's field beyond one edge.
+
+    On the edge, a state gives `Σ near[m] exp(iβm) a + far b`, for the near m in ascending order. The
+    defects and sources add `local[i]` (samples, waves) in cell `local_cells[i]`.
+    """
+
+    horizon: Horizon
+    edge: int
+    near: Array
+    far: Array
+    packet: Packet | None
+    local_cells: Array
+    local: Array
+
+    def samples(self, beta: Array, states: Array) -> Array:
+        """(phases, samples, columns) from states (phases, size, columns)."""
+        reach, interface = len(self.near) // 2, self.near.shape[2]
+        phases = np.exp(1j * beta[:, None] * np.arange(-reach, reach + 1))
+        near = self.near.reshape(-1, interface) @ states[:, :interface]
+        near = np.einsum("nm,nmsc->nsc", phases, near.reshape(len(beta), *self.near.shape[:2], -1))
+        return near + self.far @ states[:, interface:]
+
+    @cached_property
+    def sources(self) -> tuple[Array, Array, Array]:
+        """The packet's mix and the local samples as one: their cells, a basis, and its mix."""
+        assert self.packet is not None
+        cells, split = np.union1d(self.packet.cells, self.local_cells), self.packet.mix.shape[1]
+        joint = np.zeros((len(cells), split + self.local.shape[1], self.local.shape[2]), complex)
+        joint[np.searchsorted(cells, self.packet.cells), :split] = self.packet.mix
+        joint[np.searchsorted(cells, self.local_cells), split:] = self.local
+        return cells, *compress(joint)
+
+    def spectrum(
+        self, height: float, orders: Array, reach: float = 0, squared: bool = False
+    ) -> tuple[Rule, Array]:
+        """A rule that resolves the phases up to `height` and `reach` cells, and its amplitudes.
+
+        They are (nodes, orders, forcings), for the basis of `sources`. The rule for `squared`
+        amplitudes resolves leaky poles, since each then comes with its mirror image.
+        """
+        assert self.packet is not None
+        coarse, basis, split = self.packet.rule, self.sources[1], self.packet.mix.shape[1]
+        fine, parent = self._resolving(coarse, height, orders, reach + len(self.near) // 2 + 1)
+        while squared and (sharp := (fine.pole.imag != 0) & (4 * fine.half > np.abs(fine.pole.imag))).any():
+            fine, old = fine.split(1 + sharp)
+            parent = parent[old]
+        responses = (self.packet.responses @ basis[:split]).reshape(len(coarse.arc), coarse.order, -1)
+        amplitudes = np.empty((len(fine), len(orders), basis.shape[1]), complex)
+        for panel, children in groups(parent):
+            nodes = (fine.order * children[:, None] + np.arange(fine.order)).ravel()
+            for part in chunks(len(nodes), 2**21 / responses.shape[2]):
+                at, beta = nodes[part], fine.bloch.beta[nodes[part]]
+                states = coarse.interpolation(panel, fine.t.ravel()[at]) @ responses[panel]
+                samples = self.samples(beta, states.reshape(len(at), -1, basis.shape[1])) + basis[split:]
+                amplitudes[at] = self.horizon.amplitudes(beta, samples, orders)
+        return fine, amplitudes
+
+    def field(self, cell: Array, x: Array, height: Array, gradient: bool) -> Array:
+        """(1 or 3, points, waves), at `x` from the centre of `cell` and `height` beyond the edge."""
+        horizon, (cells, _, mix) = self.horizon, self.sources
+        result = np.empty((1 + 2 * gradient, len(x), mix.shape[2]), complex)
+        for _, band in groups(np.log2(1 + height / (2 * horizon.box.period)).astype(int) // 2):
+            orders = horizon.orders(height[band].min())
+            rule, amplitudes = self.spectrum(height[band].max(), orders)
+            targets = np.unique(cell[band])
+            size = len(rule) * (len(cells) + mix[0].size + len(orders) * mix.shape[2])
+            for part in chunks(len(targets), 2**23 / size):
+                these = band[np.isin(cell[band], targets[part])]
+                plane = amplitudes @ mixtures(rule, targets[part], cells, mix)
+                which = np.searchsorted(targets[part], cell[these])
+                result[:, these] = self._sum(
+                    rule.bloch, orders, plane, which, x[these], height[these], gradient
+                )
+        return result
+
+    def _sum(
+        self, bloch: Bloch, orders: Array, plane: Array, which: Array, x: Array, height: Array, gradient: bool
+    ) -> Array:
+        """Σ plane[which] exp(iαx + iγ height), with amplitudes (cells, nodes, orders, waves)."""
+        period, waves = self.horizon.box.period, plane.shape[3]
+        across = bloch.orders(self.horizon.phase, orders)[1].T / period
+        gather = (chebyshev.chebvander(bloch.beta / np.pi, len(BETAS) - 1) @ _FROM_BETAS).T
+        along = ((BETAS + 2 * np.pi * orders[:, None]) / period).ravel()
+        result = np.empty((1 + 2 * gradient, len(x), waves), complex)
+        for slab, levels, blend in self._slabs(height):
+            rise = np.exp(1j * across[:, None] * levels[:, None])  # (orders, levels, nodes)
+            rise = np.array([rise, 1j * (1 - 2 * self.edge) * across[:, None] * rise][: 1 + gradient])
+            for number, these in groups(which[slab]):
+                used = np.flatnonzero(blend[these].any(axis=0))
+                folded = (plane[number][:, :, None] * gather.T[:, None, :, None]).reshape(
+                    *plane.shape[1:3], -1
+                )
+                lines = (rise[:, :, used] @ folded.swapaxes(0, 1)).reshape(
+                    len(rise), len(orders), len(used), -1, waves
+                )
+                lines = lines.transpose(0, 2, 4, 1, 3).reshape(len(rise), len(used), waves, len(along))
+                if gradient:
+                    lines = np.array([lines[0], 1j * along * lines[0], lines[1]])
+                for part in chunks(len(these), 2**22 / lines[..., 0].size):
+                    points = slab[these[part]]
+                    values = _fourier(along, lines, x[points], self.horizon.accuracy)
+                    result[:, points] = np.einsum("gvwp,pv->gpw", values, blend[these[part]][:, used])
+        return result
+
+    def _slabs(self, height: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Points of like height, the levels at which they are summed, and the weights (points, levels)."""
+        horizon = self.horizon
+        order = np.argsort(height)
+        ordered, start = height[order], 0
+        while start < len(order):
+            low = ordered[start]
+            top = low + min(7 * horizon.box.period / abs(horizon.phase), 0.8 * (horizon.margin + low))
+            stop = int(np.searchsorted(ordered, top, side="right"))
+            levels, place = np.unique(ordered[start:stop], return_inverse=True)
+            if len(levels) <= LEVELS:
+                yield order[start:stop], levels, np.eye(len(levels))[place]
+            else:
+                half = (levels[-1] - low) / 2
+                blend = chebyshev.chebvander((levels - low) / half - 1, LEVELS - 1) @ _FROM_LEVELS
+                yield order[start:stop], low + half * (chebyshev.chebpts1(LEVELS) + 1), blend[place]
+            start = stop
+
+    def _resolving(self, coarse: Rule, height: float, orders: Array, reach: float) -> tuple[Rule, Array]:
+        """Halve `coarse` once for the products, and then until it resolves exp(iβ reach + iγ height)."""
+        horizon = self.horizon
+        rule, parent = coarse.split(np.full(len(coarse.arc), 2))
+        # The lower heights show where the highest one's evanescent waves begin.
+        heights = (
+            height
+            / horizon.box.period
+            * 0.125 ** np.arange(1 + np.log1p(height / horizon.box.period) / np.log(8))
+        )
+        accuracy = max(horizon.accuracy, 20 * EPSILON * (1 + abs(horizon.phase) * heights[0] + 3 * reach))
+        grazing = orders[np.abs(np.abs(orders) - horizon.phase.real / (2 * np.pi)) < 2]
+        pending = np.ones(len(rule.arc), bool)
+        while pending.any():
+            trial = rule[pending]
+            across = trial.bloch.orders(horizon.phase, grazing)[1]
+            phases = np.exp(1j * (across[:, :, None] * heights + reach * trial.bloch.beta[:, None, None]))
+            weighted = trial.jacobian[:, :, None] * phases.reshape(*trial.t.shape, -1)
+            tails = np.abs(trial.gauss.analysis[-2:] @ weighted).max(axis=(1, 2), initial=0)
+            pending[pending] = tails * np.maximum(trial.half, 0.02) > accuracy / 4
+            pending &= rule.half > 1e-9
+            rule, old = rule.split(1 + pending)
+            parent, pending = parent[old], pending[old]
+        return rule, parent
+
+
+def _fourier(frequencies: Array, strengths: Array, x: Array, accuracy: float) -> Array:
+    """Σ strengths[..., f] exp(i frequencies[f] x), shaped (..., points)."""
+    xs, place = np.unique(x, return_inverse=True)
+    if len(xs) < FINUFFT_FROM:
+        return (strengths @ np.exp(1j * frequencies[:, None] * xs))[..., place]
+    import finufft
+
+    flat = np.ascontiguousarray(strengths.reshape(-1, len(frequencies)))
+    least = 1e-15 * (10 + np.ptp(frequencies) * np.ptp(xs) / 10)  # below this FINUFFT refuses
+    values = finufft.nufft1d3(frequencies, flat, xs, eps=max(accuracy, least), isign=1, nthreads=1)
+    return values.reshape(*strengths.shape[:-1], -1)[..., place]

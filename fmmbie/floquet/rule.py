@@ -1,0 +1,201 @@
+"""The rule for the inverse Floquet–Bloch transform, (1/2π) ∫ f(β) exp(iβj) dβ.
+
+Four arcs leave the branch points β = ±κ, κ = Re kL mod 2π, and meet at 0 and π. On an arc of length
+l, the distance l (1 - cos(πt/2)) from the branch point takes the root out of f. Each panel of t
+interpolates f dβ/dt, and the interpolant is integrated exactly against the phase, so that a far cell
+needs no more nodes than a near one. A panel may be centred on a pole of f, which then divides its
+interpolant.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fmmbie.arrays import Array, chunks, groups, spans
+from fmmbie.floquet.bloch import Bloch, wrap
+from fmmbie.legendre import Gauss, gauss
+
+ORDER = 24  # nodes to a panel of the adaptive rule
+MOST_ORDER = 64
+OVERSAMPLED = gauss(64)
+# Down a steepest-descent path, exp(-v²) is integrated over v in [0, 6.5].
+_DESCENT = 3.25 * (gauss(48).nodes + 1)
+_DESCENT_WEIGHTS = 3.25 * gauss(48).weights * 2 * _DESCENT * np.exp(-(_DESCENT**2))
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Panel p covers [low[p], high[p]] of arc `arc[p]`.
+
+    `pole[p]` is the t of its pole, or NaN. `heading[p]` is 1 if the pole lies above the real β axis,
+    or moves there under loss, and -1 if below.
+    """
+
+    phase: complex  # kL
+    arc: Array
+    low: Array
+    high: Array
+    pole: Array
+    heading: Array
+    order: int = ORDER
+
+    @classmethod
+    def uniform(cls, phase: complex, nodes: int | None = None) -> "Rule":
+        """Equal panels with at least `nodes` nodes in all; by default one panel to an arc."""
+        kappa = abs(float(wrap(phase.real)))
+        arc = np.flatnonzero(np.array([kappa, np.pi - kappa] * 2))
+        each = -(-nodes // len(arc)) if nodes else ORDER
+        pieces = -(-each // MOST_ORDER)
+        zero = np.zeros(len(arc))
+        whole = cls(phase, arc, zero, zero + 1, zero + complex(np.nan), zero, -(-each // pieces))
+        return whole.split(np.full(len(arc), pieces))[0]
+
+    def __len__(self) -> int:
+        """The number of nodes."""
+        return len(self.arc) * self.order
+
+    def __getitem__(self, panels: Any) -> "Rule":
+        return replace(
+            self, **{name: getattr(self, name)[panels] for name in ("arc", "low", "high", "pole", "heading")}
+        )
+
+    @property
+    def gauss(self) -> Gauss:
+        return gauss(self.order)
+
+    @cached_property
+    def t(self) -> Array:
+        """(panels, order)."""
+        return self.low[:, None] + self.half[:, None] * (self.gauss.nodes + 1)
+
+    @property
+    def half(self) -> Array:
+        return (self.high - self.low) / 2
+
+    @cached_property
+    def bloch(self) -> Bloch:
+        """The phases at all the nodes, panel after panel."""
+        return self.bloch_at(np.repeat(np.arange(len(self.arc)), self.order), self.t.ravel())
+
+    @cached_property
+    def jacobian(self) -> Array:
+        """|dβ/dt| / 2π at the nodes, (panels, order)."""
+        return self.speed(np.arange(len(self.arc))[:, None], self.t) / (2 * np.pi)
+
+    def speed(self, panel: Array, t: Array) -> Array:
+        """|dβ/dt|, continued to complex t."""
+        return np.pi / 2 * self._arcs[2][panel] * np.sin(np.pi / 2 * t)
+
+    @property
+    def direction(self) -> Array:
+        """The sign of dβ/dt on each panel."""
+        return self._arcs[1]
+
+    def bloch_at(self, panel: Array, t: Array) -> Bloch:
+        start, step = self._arcs[0][panel], self.direction[panel] * self._distance(panel, t)
+        kappa, loss = wrap(self.phase.real), 1j * self.phase.imag
+        return Bloch(start + step, wrap(kappa - start) - step + loss, wrap(kappa + start) + step + loss)
+
+    def split(self, pieces: Array) -> tuple["Rule", Array]:
+        """Cut each panel into equal pieces, an odd number round a pole. Also return their parents."""
+        pieces = np.where(np.isnan(self.pole), pieces, pieces | 1)
+        parent, place = spans(np.zeros_like(pieces), pieces)
+        old, count = self[parent], pieces[parent]
+        low = old.low + 2 * old.half * (place / count)
+        high = np.where(place + 1 == count, old.high, np.roll(low, -1))
+        return replace(
+            old, low=low, high=high, pole=np.where(2 * place + 1 == count, old.pole, np.nan)
+        ), parent
+
+    def interpolation(self, panel: int, t: Array) -> Array:
+        """(t, order): from a function's values at a panel's nodes to those at `t`."""
+        basis = self.gauss.interpolation((t - self.low[panel]) / self.half[panel] - 1)
+        basis = basis * self.speed(np.array(panel), self.t[panel]) / self.speed(np.array(panel), t)[:, None]
+        pole = self.pole[panel]
+        return basis if np.isnan(pole) else basis * (self.t[panel] - pole) / (t[:, None] - pole)
+
+    def residue(self, panel: int) -> Array:
+        """(order,): from a function's values at a pole panel's nodes to its residue in β."""
+        pole = self.pole[panel]
+        basis = self.gauss.interpolation((pole - self.low[panel]) / self.half[panel] - 1)[0]
+        return 2 * np.pi * self.direction[panel] * basis * self.jacobian[panel] * (self.t[panel] - pole)
+
+    def weights(self, cells: Array) -> Array:
+        """(cells, nodes): the transform at the cells j, from f at the nodes."""
+        panels = np.arange(len(self.arc))
+        panel, j = np.tile(panels, len(cells)), np.repeat(np.asarray(cells, float), len(panels))
+        turning = np.abs(j) * (2 * self.half * self.speed(panels, self.high))[panel]
+        # Only past this phase does the descent outrun the growth of the polynomials.
+        far = turning > max(400, self.order**2)
+        pieces = np.where(far, 0, np.ceil(turning / (1.6 * (88 - self.order))).astype(int) | 1)
+        moments = np.empty((len(j), self.order), complex)
+        for count, pairs in groups(pieces):
+            for part in chunks(len(pairs), 2**11 / max(1, count)):
+                these = pairs[part]
+                moments[these] = (
+                    self._sampled(panel[these], j[these], count)
+                    if count
+                    else self._descended(panel[these], j[these])
+                )
+        factor = np.where(np.isnan(self.pole[:, None]), 1, self.t - self.pole[:, None]) * self.jacobian
+        return (moments @ self.gauss.analysis).reshape(len(cells), len(self)) * factor.ravel()
+
+    def _sampled(self, panel: Array, j: Array, pieces: int) -> Array:
+        """∫ Pₙ exp(iβj) dt over each panel, divided by t - pole if it has one, by a finer Gauss rule."""
+        x = ((OVERSAMPLED.nodes + 2 * np.arange(pieces)[:, None] + 1) / pieces - 1).ravel()
+        t = self.low[panel, None] + self.half[panel, None] * (x + 1)
+        weights = (
+            self.half[panel, None] * np.tile(OVERSAMPLED.weights, pieces) / pieces * self._over_pole(panel, t)
+        )
+        moments = (weights * self._wave(panel[:, None], t, j[:, None])) @ self._legendre(x)
+        poled = ~np.isnan(self.pole[panel])
+        panel, pole = panel[poled], self.pole[panel[poled]]
+        side = self.heading[panel] * self.direction[panel]
+        exact = np.log((self.high[panel] - pole) / (pole - self.low[panel])) + 1j * np.pi * side
+        moments[poled] += (exact - weights[poled].sum(axis=1))[:, None] * self._at_pole(panel, j[poled])
+        return moments
+
+    def _descended(self, panel: Array, j: Array) -> Array:
+        """As `_sampled`, but along the paths from both ends on which the phase decays."""
+        moments = np.zeros((len(j), self.order), complex)
+        rate, wide = (self.direction[panel] * j)[:, None], panel[:, None]
+        for sign, end in ((1, self.low[panel]), (-1, self.high[panel])):
+            distance = self._distance(panel, end)[:, None] + 1j * _DESCENT**2 / rate
+            t = 4 / np.pi * np.arcsin(np.sqrt(distance / (2 * self._arcs[2][wide])))
+            weights = 1j * _DESCENT_WEIGHTS / (rate * self.speed(wide, t)) * self._over_pole(panel, t)
+            basis = self._legendre((t - self.low[wide]) / self.half[wide] - 1)
+            moments += sign * self._wave(panel, end, j)[:, None] * np.einsum("pi,pin->pn", weights, basis)
+        crossed = ~np.isnan(self.pole[panel]) & (self.heading[panel] * j > 0)
+        moments[crossed] += 2j * np.pi * np.sign(rate[crossed]) * self._at_pole(panel[crossed], j[crossed])
+        return moments
+
+    def _over_pole(self, panel: Array, t: Array) -> Array:
+        pole = self.pole[panel, None]
+        return 1 / np.where(np.isnan(pole), 1, t - pole)
+
+    def _at_pole(self, panel: Array, j: Array) -> Array:
+        pole = self.pole[panel]
+        return (
+            self._legendre((pole - self.low[panel]) / self.half[panel] - 1)
+            * self._wave(panel, pole, j)[:, None]
+        )
+
+    def _legendre(self, x: Array) -> Array:
+        return np.polynomial.legendre.legvander(x, self.order - 1)
+
+    def _wave(self, panel: Array, t: Array, j: Array) -> Array:
+        """exp(iβj). Its two factors round alike for all the nodes of an arc, so errors do not roughen it."""
+        start = np.exp(1j * self._arcs[0][panel] * j)
+        return start * np.exp(1j * (self.direction[panel] * j * self._distance(panel, t)))
+
+    def _distance(self, panel: Array, t: Array) -> Array:
+        return 2 * self._arcs[2][panel] * np.sin(np.pi / 4 * t) ** 2
+
+    @cached_property
+    def _arcs(self) -> tuple[Array, Array, Array]:
+        """For each panel: its branch point, its direction, and its arc's length. Even arcs run to 0."""
+        kappa = abs(float(wrap(self.phase.real)))
+        sign, outer = np.where(self.arc < 2, 1.0, -1.0), self.arc % 2 == 1
+        return sign * kappa, np.where(outer, sign, -sign), np.where(outer, np.pi - kappa, kappa)

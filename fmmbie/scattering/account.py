@@ -1,0 +1,46 @@
+"""What a solve says of itself."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from fmmbie.arrays import Array
+
+# By the cause of an error: the stage that it comes from, and what the user can do.
+REMEDIES = {
+    "mesh": "stage: the boundary condition between the nodes, which refinement did not mend; "
+    "loosen the tolerance, or widen the narrowest gap or tip",
+    "gmres": "stage: GMRES, which stalled; remove any PETSc options that limit it, or loosen the tolerance",
+    "resonance": "stage: the cell problem or the TBC, which is close to a bound state; "
+    "move the wavenumber a little, or loosen the tolerance",
+    "ifb rule": "stage: the IFB rule; raise or remove ifb_nodes, or move the wavenumber away from a band edge",
+    "energy balance": "stage: the energy balance; move the wavenumber a little, or loosen the tolerance",
+    "grazing": "stage: rounding of the inputs, which a Wood anomaly magnifies; "
+    "move the angle or the wavenumber off the anomaly, or loosen the tolerance",
+    "phase": "stage: rounding of the inputs, in the phase of a wave so far away; "
+    "take points nearer the origin, or loosen the tolerance",
+    "corner": "stage: rounding, in a gradient on very short panels; "
+    "take points farther from corners and sources, or loosen the tolerance",
+}
+
+
+@dataclass(frozen=True)
+class Account:
+    tolerance: float
+    krylov: str
+    iterations: int
+    error: Array  # absolute, for each wave
+    cause: str
+    single: bool  # whether one wave was given bare, and not in a list
+
+
+@dataclass(frozen=True)
+class Report:
+    version: str
+    ranks: int
+    krylov: str
+    unknowns: int  # on the distinct cells together
+    ifb_nodes: int
+    gmres_iterations: int  # the most that any solve took
+    error_estimate: float  # relative, as the tolerance is
+    seconds: dict[str, float]  # by stage, with a "total"
+    profile: dict[str, Any]  # the ranks' memory, traffic and tasks, for scaling studies

@@ -1,0 +1,231 @@
+"""The row without its defects: its cell problem, its IFB rule, its modes and its steady waves."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fmmbie import memory
+from fmmbie.arrays import EPSILON, Array
+from fmmbie.checkpoint import digest
+from fmmbie.errors import InputError, SingularError
+from fmmbie.floquet.adapt import Adapted, adapt, measure
+from fmmbie.floquet.bloch import Bloch
+from fmmbie.floquet.green import Packet, solve_cells
+from fmmbie.floquet.lattice import Lattice
+from fmmbie.floquet.ports import Ports
+from fmmbie.floquet.problem import CellProblem
+from fmmbie.floquet.rayleigh import Sky
+from fmmbie.floquet.rule import Rule
+from fmmbie.geometry.points import Points
+from fmmbie.potentials.boundary import Boundary
+from fmmbie.potentials.evaluation import Sheet
+from fmmbie.potentials.kernels import Poles
+from fmmbie.scattering.cell import Cells
+from fmmbie.scattering.incident import GuidedWave
+from fmmbie.scattering.layout import ROW
+from fmmbie.scattering.scene import Scene
+from fmmbie.work import Work
+
+PROBES = 2  # random forcings that stand for all of W; one alone can be nearly blind to a pole
+ON_AXIS = 1e-12  # a pole's distance from the real β axis below which rounding could put it on either side
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A guided wave of unit power: its pole's panel of the rule, its β, and its state in cell 0."""
+
+    panel: int
+    beta: float
+    state: Array
+
+
+@dataclass(frozen=True)
+class Transform:
+    """The IFB rule with what was learnt in adapting it."""
+
+    rule: Rule
+    remote: Array  # (nodes, size, remote sources): the responses to those sources
+    error: float  # relative to the size of W₀
+    modes: list[tuple[Mode, Mode]]  # each going right, and going left
+    drift: float  # the uncertainty of the modes' β
+
+
+@dataclass(frozen=True)
+class Background:
+    scene: Scene
+    rows: Array  # the interface's
+    response: Array  # X
+    problem: CellProblem
+    near: Array  # what X gives on the box's edges from each near cell: (edges, cells, samples, interface)
+
+    @classmethod
+    def of(cls, scene: Scene, cells: Cells, ports: Ports, work: Work) -> "Background":
+        cell, near = cells.cells[ROW], scene.illumination.near
+        tasks = [
+            *(
+                lambda m=m: cells.couplings[ROW, ROW, m] @ cell.scattering
+                for m in np.r_[-near:0, 1 : near + 1].tolist()
+            ),
+            lambda: ports.emit(cell.boundary.sources[cell.columns]) @ cell.scattering,
+            lambda: ports.receive(cell.boundary.tests[cell.rows]),
+        ]
+        *neighbours, outward, inward = work.map(lambda task: task(), tasks)
+        label = digest(cell.label, ports.points, scene.accuracy.algebra)
+        problem = CellProblem(Lattice(ports), np.array(neighbours), outward, inward, label)
+        shifts = np.arange(-near, near + 1)
+        edges = work.map(
+            lambda m: on_edges(scene, cell.boundary, cell.response, np.array([m])), shifts.tolist()
+        )
+        return cls(scene, cell.rows, cell.response, problem, np.concatenate(edges, axis=1))
+
+    @property
+    def ports(self) -> Ports:
+        return self.problem.lattice.ports
+
+    def skies(
+        self, packet: Packet | None = None, cells: Array | None = None, local: Array | None = None
+    ) -> list[Sky]:
+        horizon = self.scene.horizon
+        if cells is None or local is None:
+            cells, local = np.zeros(0, int), np.zeros((2, 0, 0, 0))
+        far = [self.ports.receive(Poles.plain(Points.at(points))) for points in horizon.points]
+        return [Sky(horizon, edge, self.near[edge], far[edge], packet, cells, local[edge]) for edge in (0, 1)]
+
+    def remote_forcing(self, bloch: Bloch) -> Array:
+        """(phases, size, remote sources)."""
+        traces = self.scene.illumination.remote_traces(self.scene.boundaries[ROW].tests[self.rows], bloch)
+        return np.pad(traces, ((0, 0), (0, len(self.ports)), (0, 0)))
+
+    def probes(self) -> Array:
+        return np.exp(2j * np.pi * np.random.default_rng(0).random((self.problem.size, PROBES)))
+
+    def transform(self, nodes: int | None, work: Work) -> Transform:
+        """Adapt the IFB rule, or fix it at that many `nodes`, and put each pole on its physical side."""
+        scene, probes = self.scene, self.probes()
+        # Weighted so, a remote source's column is measured like its field.
+        scale = 1 / scene.illumination.sizes[scene.illumination.remote.wave]
+
+        def sample(bloch: Bloch) -> Array:
+            def forcing(part: slice) -> Array:
+                remote = self.remote_forcing(bloch[part]) * scale
+                return np.concatenate([np.broadcast_to(probes, (len(remote), *probes.shape)), remote], axis=2)
+
+            memory.require(48 * len(bloch) * len(probes) * (PROBES + len(scale)), "source", "the IFB rule")
+            return solve_cells(self.problem, bloch, forcing, work)
+
+        start = Rule.uniform(scene.phase, nodes)
+        found = measure(start, sample) if nodes else adapt(start, sample, scene.accuracy.rule, work.team.size)
+        rule, modes, drift = self._orient(found)
+        home = np.tensordot(rule.weights(np.zeros(1))[0], found.values[:, :, :PROBES], 1)
+        size = max(1.0, float(np.linalg.norm(home) / np.linalg.norm(probes)))
+        return Transform(rule, found.values[:, :, PROBES:] / scale, found.error / size, modes, drift)
+
+    def plane_waves(self, work: Work) -> tuple[Array, Array, Array]:
+        """For each plane wave: its state, its amplification, and what rounding the wavenumber does to it."""
+        light, problem = self.scene.illumination, self.problem
+        if not len(light.planes):
+            return np.zeros((0, problem.size), complex), np.zeros(0), np.zeros(0)
+        forcing = np.zeros((len(light.planes), problem.size, 2), complex)
+        forcing[:, : problem.interface, 0] = light.plane_traces(self.scene.boundaries[ROW].tests[self.rows]).T
+        forcing[:, :, 1] = self.probes()[:, 0]
+        states = solve_cells(problem, light.bloch, lambda part: forcing[part], work)
+        gain = np.linalg.norm(states[:, :, 1], axis=1) / np.sqrt(problem.size)
+        floor, (grazing, moved) = np.zeros(len(states)), Bloch.rounded(self.scene.phase, light.degrees)
+        if len(grazing):
+            change = (
+                solve_cells(problem, moved, lambda part: forcing[grazing[part], :, :1], work)
+                - states[grazing, :, :1]
+            )
+            floor[grazing] = np.max(
+                [np.abs(sky.samples(moved.beta, change)).max(axis=(1, 2)) for sky in self.skies()], axis=0
+            )
+        return states[:, :, 0], gain, floor
+
+    def power(self, bloch: Bloch, state: Array) -> float:
+        """What a mode carries to the right: -½ σ* (∂G/∂β) σ, for its sources σ and the lattice sum G."""
+        scene, boundary, ports = self.scene, self.scene.boundaries[ROW], self.ports
+        density = self.response @ state[: self.problem.interface]
+        sources = boundary.sources
+        tests = Poles(
+            sources.points, sources.normal, np.conj(sources.mono * density), np.conj(sources.di * density)
+        )
+        form = 0j
+        for m in self.problem.shifts:
+            targets = tests.points.shifted(-m * scene.layout.period)
+            sheet = Sheet.outer(boundary, density[:, None, None], targets)
+            value, dx, dy = sheet.field(targets, np.zeros(len(targets), int), True, scene.accuracy.algebra)[
+                :, :, 0
+            ]
+            read = tests.mono @ value + tests.di @ (tests.normal.real * dx + tests.normal.imag * dy)
+            form += 1j * m * np.exp(1j * bloch.beta[0] * m) * read
+        sent = (self.problem.outward @ state[: self.problem.interface]).reshape(2, -1)
+        read = ports.receive(tests).sum(axis=0).reshape(2, -1)
+        slopes, weights = self.problem.lattice.sums(
+            np.concatenate([bloch.right, bloch.left]), derivative=True
+        )
+        grazing = self.problem.lattice.grazing
+        far = np.einsum("si,sij,sj->s", read, slopes, sent) + weights * (read @ grazing) * (sent @ grazing)
+        return -float((form - far[0] + far[1]).real) / 2
+
+    def _orient(self, found: Adapted) -> tuple[Rule, list[tuple[Mode, Mode]], float]:
+        """The limit of vanishing loss puts a real pole above the axis if its mode carries power to the right."""
+        rule, scene = found.rule, self.scene
+        pole, heading, drift = rule.pole.copy(), np.zeros(len(rule.arc)), 0.0
+        values = found.values.reshape(len(rule.arc), rule.order, *found.values.shape[1:])[..., :PROBES]
+        modes: dict[bool, list[Mode]] = {True: [], False: []}
+        for panel in np.flatnonzero(~np.isnan(pole)).tolist():
+            off_axis = rule.bloch_at(np.array([panel]), pole[[panel]]).beta.imag[0]
+            bloch = rule.bloch_at(np.array([panel]), pole[[panel]].real)
+            bound = abs(bloch.beta[0]) > scene.phase.real
+            if not (bound and scene.lossless) and abs(off_axis) > ON_AXIS:
+                heading[panel] = np.sign(off_axis)
+                continue
+            if not bound:
+                raise SingularError(
+                    f"the row has a bound state in the continuum at β = {bloch.beta[0]:.6f}; change the wavenumber"
+                )
+            residues = np.tensordot(rule.residue(panel), values[panel], 1)
+            state = residues[:, np.linalg.norm(residues, axis=0).argmax()]
+            power = self.power(bloch, state)
+            pole[panel], heading[panel], drift = (
+                pole[panel].real,
+                np.sign(power),
+                max(drift, abs(off_axis), 4 * EPSILON),
+            )
+            modes[power > 0].append(
+                Mode(panel, float(bloch.beta[0]), self._phased(bloch, state) / np.sqrt(abs(power)))
+            )
+        right, left = (sorted(modes[way], key=lambda mode: abs(mode.beta)) for way in (True, False))
+        # Reciprocity pairs them. A lone one is too weakly excited to matter, and so to be normalised.
+        pairs = [(a, b) for a in right for b in left if abs(a.beta + b.beta) < 1e-7 * (np.pi - abs(a.beta))]
+        drift = max([drift, *(abs(a.beta + b.beta) for a, b in pairs)])
+        return replace(rule, pole=pole, heading=heading), pairs if scene.lossless else [], drift
+
+    def _phased(self, bloch: Bloch, state: Array) -> Array:
+        """Turn a mode so that its order 0 is positive above the row, or below if it is clearly larger there."""
+        horizon, order = self.scene.horizon, np.zeros(1, int)
+        above, below = (
+            horizon.amplitudes(bloch.beta, sky.samples(bloch.beta, state[None, :, None]), order).item()
+            for sky in self.skies()
+        )
+        return state * np.exp(-1j * np.angle(above if 2 * abs(above) > abs(below) else below))
+
+
+def guided_state(wave: GuidedWave, transform: Transform) -> Mode:
+    if wave.mode >= len(transform.modes):
+        count = len(transform.modes)
+        have = (
+            f"{count} guided mode{'s' * (count > 1)}, numbered from 0" if count else "no lossless guided mode"
+        )
+        raise InputError(
+            "mode", f"is {wave.mode}, but at this wavenumber the row has {have}; see `fmmbie modes`"
+        )
+    return transform.modes[wave.mode][wave.direction == "left"]
+
+
+def on_edges(scene: Scene, boundary: Boundary, density: Array, shifts: Array) -> Array:
+    """(edges, shifts, samples, columns): a density's field on the box's edges, from that many cells right."""
+    z = scene.horizon.points[:, None] - shifts[:, None] * scene.layout.period
+    targets = Points.at(z.ravel())
+    sheet = Sheet.outer(boundary, density[:, None], targets)
+    return sheet.field(targets, np.zeros(z.size, int), False, scene.accuracy.algebra).reshape(*z.shape, -1)

@@ -1,0 +1,205 @@
+"""Where the power goes. The unit is ∫ Im(ū ∂u/∂n) ds, in which a source in free space supplies 1/4."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import cosdg, sindg
+
+from fmmbie.arrays import EPSILON, Array
+from fmmbie.errors import InputError
+from fmmbie.geometry.locate import Place
+from fmmbie.potentials.evaluation import Sheet
+from fmmbie.scattering.background import Mode
+from fmmbie.scattering.field import Field
+from fmmbie.scattering.incident import GuidedWave, PlaneWave
+from fmmbie.scattering.layout import ROW, VACANT
+from fmmbie.scattering.row import RowField
+from fmmbie.work import Work
+
+CLUSTER_GAP = 16  # cells: across a wider gap, the phase between two groups is integrated exactly
+
+
+@dataclass(frozen=True)
+class Efficiencies:
+    """The share of a plane wave's power in each propagating order of the row without defects."""
+
+    orders: Array
+    reflected: Array
+    transmitted: Array
+
+
+@dataclass(frozen=True)
+class Power:
+    """What a source or a guided wave supplies, and its fate. `left` and `right` have an entry for each mode."""
+
+    supplied: float
+    left: Array
+    right: Array
+    radiated: float
+    absorbed: float
+
+    @property
+    def imbalance(self) -> float:
+        return float(self.supplied - self.left.sum() - self.right.sum() - self.radiated - self.absorbed)
+
+
+def efficiencies(field: Field) -> list[Efficiencies | None]:
+    """For each wave; None unless it is a plane wave."""
+    scene, light = field.scene, field.scene.illumination
+    result: list[Efficiencies | None] = [None] * field.waves
+    phase, bloch = scene.phase.real, light.bloch
+    numbers = np.arange(-int(phase / (2 * np.pi)) - 1, int(phase / (2 * np.pi)) + 2)
+    across = bloch.orders(scene.phase, numbers)[1]
+    amplitudes = np.zeros((2, len(bloch), len(numbers)), complex)
+    if isinstance(field, RowField) and len(bloch):
+        for sky in field.skies:
+            samples = sky.samples(bloch.beta, field.steady.states[: len(bloch), :, None])
+            amplitudes[sky.edge] = scene.horizon.amplitudes(bloch.beta, samples, numbers)[:, :, 0]
+    for i, (wave, degrees) in enumerate(zip(light.planes, light.degrees, strict=True)):
+        orders = numbers - round((phase * cosdg(degrees) - bloch.beta[i].real) / (2 * np.pi))
+        if not sindg(degrees):  # with no row, a wave along the axis just goes on
+            result[wave] = Efficiencies(np.zeros(1, int), np.zeros(1), np.ones(1))
+            continue
+        back = int(sindg(degrees) < 0)
+        level = scene.horizon.levels[1 - back]
+        amplitudes[1 - back, i, orders == 0] += np.exp(-1j * scene.k * sindg(degrees) * level)
+        kept = (across[i].real ** 2 > 16 * EPSILON * phase**2) | (orders == 0)
+        shares = np.abs(amplitudes[:, i, kept]) ** 2 * across[i, kept].real / (phase * abs(sindg(degrees)))
+        result[wave] = Efficiencies(orders[kept], shares[back], shares[1 - back])
+    return result
+
+
+def power(field: Field, work: Work) -> list[Power | None]:
+    """For each wave; None for a plane wave. What a lossy row absorbs along its length is the remainder."""
+    light = field.scene.illumination
+    supplied = _supplied(field)
+    left = right = np.zeros((0, field.waves))
+    if isinstance(field, RowField):
+        right, left = (
+            np.array([_carried(field, n, way) for n in range(len(field.modes))]).reshape(-1, field.waves)
+            for way in (0, 1)
+        )
+        radiated = _radiated_by_row(field)
+    else:
+        radiated = _radiated_freely(field, work)
+    absorbed = _absorbed(field) if field.scene.lossless else supplied - radiated
+    return [
+        None if isinstance(wave, PlaneWave) else Power(float(supplied[i]), left[:, i], right[:, i], float(radiated[i]), float(absorbed[i]))
+        for i, wave in enumerate(light.waves)
+    ]  # fmt: skip
+
+
+def _supplied(field: Field) -> Array:
+    """A source supplies Im u at itself."""
+    scene, sources = field.scene, field.scene.illumination.sources
+    supplied, poles, never = np.ones(field.waves), sources.poles, np.zeros(len(sources), bool)
+    values = field.values(
+        sources.cell, Place(sources.host, never, never, poles.points), gradient=bool(poles.di.any())
+    )
+    own = values[:, np.arange(len(sources)), sources.wave]
+    read = poles.mono * own[0] + (
+        poles.di * (poles.normal.real * own[1] + poles.normal.imag * own[2]) if len(own) > 1 else 0
+    )
+    index, strength = np.ones((2, len(sources)))
+    for i in np.flatnonzero(sources.host >= 0):
+        condition = (
+            scene.boundaries[int(scene.layout.kind(sources.cell[i]))].bodies[sources.host[i]].condition
+        )
+        if not condition.lossless:
+            raise InputError(
+                "power", "a source inside an absorbing obstacle supplies infinite power; move it out"
+            )
+        index[i], strength[i] = condition.refraction.real, condition.source_strength.real
+    supplied[sources.wave] = read.imag + strength * (
+        poles.mono**2 * (index > 0) / 4 + (poles.di * index * scene.k.real) ** 2 / 8
+    )
+    return supplied
+
+
+def _carried(field: RowField, number: int, way: int) -> Array:
+    """The power that leaves in one mode, to the right (0) or the left (1): its pole's residue, squared."""
+    mode: Mode = field.modes[number][way]
+    arriving = GuidedWave(number, ("right", "left")[way])
+    amplitude = np.array([wave == arriving for wave in field.scene.illumination.waves], complex)
+    if packet := field.packet:
+        nodes = slice(mode.panel * packet.rule.order, (mode.panel + 1) * packet.rule.order)
+        residue = np.tensordot(packet.rule.residue(mode.panel), packet.responses[nodes], 1)
+        state = (1j, -1j)[way] * residue @ np.tensordot(np.exp(-1j * mode.beta * packet.cells), packet.mix, 1)
+        amplitude += mode.state.conj() @ state / np.vdot(mode.state, mode.state)
+    return np.abs(amplitude) ** 2
+
+
+def _radiated_by_row(field: RowField) -> Array:
+    """By Parseval, (1/2π) ∫ Σ γL |A|² dβ over the propagating orders on both sides."""
+    scene, remote = field.scene, field.scene.illumination.remote
+    total, period = np.zeros(field.waves), scene.layout.period
+    most = int(scene.phase.real / (2 * np.pi)) + 1
+    orders = np.arange(-most, most + 1)
+    height = 2 * np.abs(remote.poles.points.z.imag - scene.box.centre.imag).max(initial=0)
+    for sky in field.skies if field.packet else ():
+        cells, _, mix = sky.sources
+        clusters = np.split(np.arange(len(cells)), 1 + np.flatnonzero(np.diff(cells) > CLUSTER_GAP))
+        rule, amplitudes = sky.spectrum(
+            height, orders, max(np.ptp(cells[c]) for c in clusters) + 2, squared=True
+        )
+        along, across = rule.bloch.orders(scene.phase, orders)
+        across = np.where(across.real > across.imag, across.real, 0)
+        kx, ky = along.ravel() / period, (1 - 2 * sky.edge) * across.ravel() / period
+        direct = remote.poles.plane_waves(-kx, -ky, 1j * scene.horizon.levels[sky.edge]).T.reshape(
+            *along.shape, -1
+        )
+        direct *= 0.5j / np.where(across > 0, across, np.inf)[:, :, None]
+        spectra = []
+        for cluster in clusters:
+            own, first = cells[cluster], cells[cluster[0]]
+            spectra.append(
+                amplitudes
+                @ np.tensordot(np.exp(-1j * rule.bloch.beta[:, None] * (own - first)), mix[cluster], 1)
+            )
+            here = np.isin(remote.cell, own)
+            spectra[-1][:, :, remote.wave[here]] += direct[:, :, here] * np.exp(
+                -1j * rule.bloch.beta[:, None, None] * (remote.cell[here] - first)
+            )
+        firsts = np.array([cells[cluster[0]] for cluster in clusters])
+        for first, spectrum in zip(firsts, spectra, strict=True):
+            total += np.einsum(
+                "cn,nl,nlw,cnlw->w",
+                rule.weights(firsts - first),
+                across,
+                spectrum,
+                np.conj(spectra),
+                optimize=True,
+            ).real
+    return total
+
+
+def _radiated_freely(field: Field, work: Work) -> Array:
+    """k ∫ |u∞|² dφ, by the trapezoidal rule."""
+    scene = field.scene
+    z = np.concatenate(
+        [scene.atlas.bounds.ravel(), scene.illumination.sources.poles.points.z, [scene.box.centre]]
+    )
+    size = scene.k.real * np.hypot(np.ptp(z.real), np.ptp(z.imag))
+    count = int(size + 12 * np.cbrt(size) + 32)
+    if count > 10**7:
+        raise InputError(
+            "power", "with no row, the obstacles and sources are too far apart for it; bring them closer"
+        )
+    pattern = field.far_field(360 * np.arange(count) / count, work)[0]
+    return 2 * np.pi * scene.k.real * (np.abs(pattern) ** 2).mean(axis=0)
+
+
+def _absorbed(field: Field) -> Array:
+    """What flows into the defects' lossy obstacles: Im Σ ū times the charge, with every corner resolved."""
+    scene, total = field.scene, np.zeros(field.waves)
+    for kind, boundary in enumerate(scene.boundaries):
+        cells = scene.layout.cells[scene.layout.kinds == kind] if scene.layout.periodic else np.zeros(1, int)
+        lossy = [b for b, body in enumerate(boundary.bodies) if not body.condition.lossless]
+        if lossy and kind != VACANT and (kind != ROW or not scene.layout.periodic):
+            sheet = Sheet.outer(
+                boundary, field.densities(kind, cells), boundary.outline.panels.start[boundary.stars[:, 2]]
+            )
+            nodes = np.isin(sheet.outline.body, lossy).repeat(len(sheet.charges) // len(sheet.outline.body))
+            values = sheet.dipoles[nodes] / sheet.outline.panels.weights[nodes, None, None]
+            total += (values.conj() * sheet.charges[nodes]).imag.sum(axis=(0, 1))
+    return total

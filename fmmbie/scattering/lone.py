@@ -1,0 +1,67 @@
+"""Obstacles with no row: one cell in free space."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import cosdg, sindg
+
+from fmmbie.arrays import Array, chunks
+from fmmbie.geometry.points import Points
+from fmmbie.potentials.kernels import Poles
+from fmmbie.scattering.cell import Gmres, factorise, solve_batches
+from fmmbie.scattering.field import Field
+from fmmbie.scattering.scene import Scene
+from fmmbie.work import Work
+
+
+@dataclass(frozen=True)
+class LoneField(Field):
+    density: Array  # (unknowns, waves)
+
+    @classmethod
+    def solve(cls, scene: Scene, gmres: Gmres, work: Work) -> "LoneField":
+        light = scene.illumination
+        if not scene.meshes:
+            return cls(scene, np.zeros((0, len(light.waves)), complex))
+        (boundary,) = scene.boundaries
+        traces = np.zeros((boundary.size, len(light.waves)), complex)
+        traces[:, light.planes] = light.plane_traces(boundary.tests)
+        _, wave, from_sources = light.source_traces(
+            boundary, np.arange(boundary.size), np.zeros(1, int), remote=True
+        )
+        traces[:, wave] = from_sources
+        inverses = factorise(scene, None, work)
+        solved = solve_batches(
+            scene,
+            inverses,
+            [len(light.waves)],
+            lambda _, part: traces[:, part],
+            lambda _, x: x[:0],
+            gmres,
+            work,
+        )
+        return cls(scene, solved[0][0])
+
+    def densities(self, kind: int, cells: Array) -> Array:
+        return self.density[:, None]
+
+    def outer(self, cell: Array, points: Points, gradient: bool, inside: bool = False) -> Array:
+        return self.near_field(cell, points, gradient, inside)
+
+    def far_field(self, degrees: Array, work: Work) -> tuple[Array, Array]:
+        k, sources = self.scene.k, self.scene.illumination.boxed
+        pattern = np.zeros((len(degrees), self.waves), complex)
+        pattern[:, sources.wave] = far_pattern(k, sources.poles, degrees)
+        for boundary in self.scene.boundaries:
+            for part in chunks(len(degrees), 2**22 / boundary.size):
+                pattern[part] += far_pattern(k, boundary.sources, degrees[part]) @ self.density
+        return pattern, np.zeros(self.waves)
+
+
+def far_pattern(k: complex, sources: Poles, degrees: Array) -> Array:
+    """(angles, sources): u∞ of each source, which is exp(iπ/4) exp(-ik x̂·y) / √(8πk) for a charge."""
+    return (
+        np.exp(0.25j * np.pi)
+        / np.sqrt(8 * np.pi * k)
+        * sources.plane_waves(-k * cosdg(degrees), -k * sindg(degrees)).T
+    )

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from fmmbie import limits
-from fmmbie.arrays import Array, groups
+from fmmbie.arrays import Array
 from fmmbie.errors import InputError
 from fmmbie.geometry import refine
 from fmmbie.geometry.locate import Feet, Outline, overlapping
@@ -121,7 +121,8 @@ class Surroundings:
             np.concatenate([mesh.outline.corner for mesh, _ in parts]),
         )
         self.corners = self.all.panels.start.z[self.all.corner]
-        self._refuse_nesting()
+        for (mesh, m), first in zip(parts, firsts, strict=False):
+            self._refuse_nesting(mesh, m * period, first)
         self.clearances = self._clearances()
 
     def resolve(self, mesh: Mesh, accuracy: float) -> Mesh:
@@ -185,19 +186,14 @@ class Surroundings:
         np.minimum.at(nearest, corner, distance)
         return nearest
 
-    def _refuse_nesting(self) -> None:
+    def _refuse_nesting(self, other: Mesh, shift: float, first: int) -> None:
         """Crossings show up as the mesh closes in on them, but one obstacle inside another would not."""
-        panels = self.all.panels
+        panels, starts = self.own.outline.panels, self.own.first_panel[:-1]
         nodes = np.arange(len(panels)) * ORDER + ORDER // 2
-        just_outside = panels.nodes.z[nodes] + 1e-9 * panels.lengths * panels.normals[nodes]
-        hosts = self.all.enclosing(just_outside)
-        for body, these in groups(self.all.body):
-            if (
-                (hosts[these] >= 0).all()
-                and (hosts[these] == hosts[these[0]]).all()
-                and hosts[these[0]] != body
-            ):
-                self._refuse(body, min(hosts[these[0]], len(self.names) - 1))
+        just_outside = panels.nodes.z[nodes] + 1e-6 * panels.lengths * panels.normals[nodes]
+        hosts = other.outline.enclosing(just_outside - shift)
+        for body in np.flatnonzero(np.minimum.reduceat(hosts, starts) >= 0)[:1]:
+            self._refuse(body, first + min(hosts[starts[body]], len(other.pieces) - 1))
 
     def _refuse(self, body: int, other: int) -> None:
         (first, here), (second, there) = self.names[body], self.names[other]

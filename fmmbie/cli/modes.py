@@ -2,7 +2,7 @@
 
 import json
 from argparse import Namespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from fmmbie.errors import InputError, SingularError
 from fmmbie.io.case import MOST_STEPS, Case, load_case
 from fmmbie.io.files import blaming
 from fmmbie.parallel import Team
+from fmmbie.scattering.modes import GuidedMode, guided_modes
 from fmmbie.work import Work
 
 
@@ -24,8 +25,6 @@ Found = list[list[Mode] | None]  # at each wavenumber; None where the problem is
 
 
 def run(arguments: Namespace, job: Job) -> int:
-    from fmmbie.scattering.modes import guided_modes
-
     case = job.once(lambda: load_case(arguments.case))
     pictures = [path for path in (arguments.plot, arguments.fields) if path]
     if pictures:
@@ -36,15 +35,15 @@ def run(arguments: Namespace, job: Job) -> int:
         ks = _wavenumbers(case, arguments.range)
         single = not (arguments.range or case.sweep)
         if single or arguments.fields:
-            here = guided_modes(case.structure, case.wavenumber, case.tolerance, comm=job.team)
+            here = guided_modes(case.structure, _real(case.wavenumber), case.tolerance, comm=job.team)
+        if arguments.fields:
+            fields = plot.modes(case.structure, here)
+            job.once(lambda: drawing.save_picture(arguments.fields, fields))
         found: Found = [_plain(here)] if single else _scan(case, ks, job)
         job.say(_json(ks, found) if arguments.json else _table(ks, found))
         if arguments.plot:
             diagram = plot.dispersion(ks, [modes or [] for modes in found], case.structure.period)
             job.once(lambda: drawing.save_picture(arguments.plot, diagram))
-        if arguments.fields:
-            fields = plot.modes(case.structure, here)
-            job.once(lambda: drawing.save_picture(arguments.fields, fields))
     for path in () if arguments.json else pictures:
         job.say(f"wrote {path}")
     return DONE
@@ -54,20 +53,22 @@ def _wavenumbers(case: Case, span: list[float] | None) -> list[float]:
     if span:
         first, last = (checks.positive("--range", k) for k in span[:2])
         return np.linspace(first, last, checks.integer("--range", span[2], 1, MOST_STEPS)).tolist()
-    if any(k.imag for k in case.wavenumbers):
+    return [_real(k) for k in case.wavenumbers]
+
+
+def _real(k: complex) -> float:
+    if k.imag:
         raise InputError(
             "wavenumber", "is complex, and guided modes need a real one; drop its imaginary part"
         )
-    return [k.real for k in case.wavenumbers]
+    return k.real
 
 
-def _plain(modes: Any) -> list[Mode]:
+def _plain(modes: list[GuidedMode]) -> list[Mode]:
     return [Mode(float(mode.bloch), float(mode.group_velocity)) for mode in modes]
 
 
 def _scan(case: Case, ks: list[float], job: Job) -> Found:
-    from fmmbie.scattering.modes import guided_modes
-
     def at(k: float) -> list[Mode] | None:
         try:
             return _plain(guided_modes(case.structure, k, case.tolerance, comm=Team.alone()))

@@ -5,7 +5,7 @@ from time import monotonic
 from typing import TextIO
 
 REDRAW_SECONDS = 0.1
-LOG_SECONDS = 30.0  # between two lines about one stage, so that a day's log stays readable
+LOG_SECONDS = 10.0  # between two lines about one stage, so that a day's log stays readable
 BAR = 24  # characters
 
 
@@ -15,11 +15,12 @@ class Meter:
         self._terminal = stream.isatty() and os.environ.get("TERM") != "dumb"
         self._start = self._last = monotonic()
         self._seen: set[str] = set()
-        self._drawn = False
+        self._drawn, self._held = False, ""
 
     def __call__(self, stage: str, done: int, total: int) -> None:
         now, interval = monotonic(), REDRAW_SECONDS if self._terminal else LOG_SECONDS
-        if not self._shown or (stage in self._seen and now - self._last < interval):
+        is_news = stage not in self._seen or (self._held and done)
+        if not (self._shown and (is_news or now - self._last >= interval)):
             return
         self._seen.add(stage)
         self._last = now
@@ -31,7 +32,12 @@ class Meter:
             self._stream.write("\r" + f"{clock} {stage}{bar}{count}"[:width] + "\x1b[K")
             self._drawn = True
         else:
-            self._stream.write(f"{clock} {stage}{count}\n")
+            self._held += f"{clock} {stage}{count}\n"
+            # The first stage is still checking the input, and bad input should get one line alone.
+            if len(self._seen) == 1 and not done:
+                return
+            self._stream.write(self._held)
+            self._held = ""
         self._stream.flush()
 
     def clear(self) -> None:

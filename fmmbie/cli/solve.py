@@ -10,7 +10,7 @@ from fmmbie.io.as_json import result_json
 from fmmbie.io.case import Case, load_case
 from fmmbie.io.outputs import blank
 from fmmbie.io.run import solve_case
-from fmmbie.io.save import check_targets, save
+from fmmbie.io.save import HDF5, check_targets, save
 from fmmbie.io.scaling import variant
 
 
@@ -50,6 +50,7 @@ def _prepare(arguments: Namespace) -> Case:
 
         check_pictures(arguments.plot)
     # A sweep's solutions are large, so they are dropped if nothing will use them.
-    if not (arguments.output or arguments.plot or arguments.checkpoint):
+    stored = any(path.lower().endswith(HDF5) for path in arguments.output)
+    if not (stored or arguments.plot or arguments.checkpoint):
         case = dataclasses.replace(case, output=dataclasses.replace(case.output, solution=False))
     return case

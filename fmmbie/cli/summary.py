@@ -9,6 +9,7 @@ from fmmbie.io.outputs import GUIDED, POWERS, Outputs
 from fmmbie.io.result import Result, Tree
 
 MOST_WAVES = 3
+MOST_STAGES = 3
 MOST_ROWS = 6  # of each table
 
 
@@ -39,12 +40,13 @@ def count(number: int, noun: str) -> str:
 
 def _report(report: Tree) -> list[str]:
     seconds = report["seconds"]
-    stages = ", ".join(f"{name} {spent:.2f}" for name, spent in seconds.items() if name != "total")
+    longest = sorted(set(seconds) - {"total"}, key=seconds.get, reverse=True)[:MOST_STAGES]
+    stages = ", ".join(f"{name} {seconds[name]:.2f}" for name in longest)
     return [
         f"{count(report['unknowns'], 'unknown')}, {count(report['ifb_nodes'], 'IFB node')}, "
         f"{count(report['gmres_iterations'], 'GMRES iteration')} ({report['krylov']})",
         f"error estimate {report['error_estimate']:.1e}",
-        f"{seconds['total']:.2f} s on {count(report['ranks'], 'rank')}: {stages}",
+        f"{seconds['total']:.2f} s on {count(report['ranks'], 'rank')} ({stages})",
     ]
 
 

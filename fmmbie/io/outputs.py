@@ -8,6 +8,7 @@ import numpy as np
 from fmmbie.arrays import Array
 from fmmbie.io.wanted import Wanted
 from fmmbie.scattering.incident import Incident, PlaneWave
+from fmmbie.scattering.solution import Solution
 
 Outputs = dict[str, Array]
 
@@ -41,13 +42,13 @@ def blank(wanted: Wanted, waves: Sequence[Incident], wavenumber: complex) -> Out
     return outputs
 
 
-def compute(solution: Any, wanted: Wanted) -> Outputs:
+def compute(solution: Solution, wanted: Wanted) -> Outputs:
     """Collective."""
     outputs = blank(wanted, solution.waves, solution.wavenumber)
     if len(wanted.points):
         values = solution.evaluate(wanted.points, gradient=wanted.gradient)
         outputs["total"] = values.total
-        if wanted.gradient:
+        if values.gradient is not None:
             outputs["gradient"] = values.gradient
     if wanted.far_field_deg is not None and len(wanted.far_field_deg):
         outputs["far_field"][:] = solution.far_field(wanted.far_field_deg)
@@ -60,10 +61,10 @@ def compute(solution: Any, wanted: Wanted) -> Outputs:
                 if entry is not None:
                     row[np.searchsorted(orders, entry.orders)] = getattr(entry, side)
     if wanted.power:
-        found = solution.power()
+        powers = solution.power()
         for part in POWERS:
             empty = np.zeros(0) if part in GUIDED else np.nan
-            outputs[f"power_{part}"] = _padded([empty if p is None else getattr(p, part) for p in found])
+            outputs[f"power_{part}"] = _padded([empty if p is None else getattr(p, part) for p in powers])
     return outputs
 
 

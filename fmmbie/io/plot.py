@@ -6,7 +6,7 @@ take a solution or a mode are collective.
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -19,10 +19,9 @@ from fmmbie.io import drawing
 from fmmbie.io.outputs import SIDES
 from fmmbie.io.result import Result
 from fmmbie.scattering.incident import Incident, PlaneWave, PointSource
+from fmmbie.scattering.solution import Solution
+from fmmbie.scattering.solve import solve
 from fmmbie.scattering.structure import Structure
-
-if TYPE_CHECKING:
-    from fmmbie.scattering.solution import Solution
 
 __all__ = ["dispersion", "efficiencies", "far_field", "field", "geometry", "modes"]
 
@@ -62,7 +61,7 @@ def geometry(structure: Structure, waves: Any = (), *, window: Any = None) -> Fi
 
 
 def field(
-    solution: "Solution | Result",
+    solution: Solution | Result,
     part: str = "real",
     *,
     wave: int = 0,
@@ -105,7 +104,7 @@ def field(
     return figure
 
 
-def far_field(solution: "Solution | Result", *, wave: int = 0) -> Figure:
+def far_field(solution: Solution | Result, *, wave: int = 0) -> Figure:
     """|u∞| against direction."""
     solution = solution.solution if isinstance(solution, Result) else solution
     waves = _listed(solution.waves)
@@ -113,7 +112,8 @@ def far_field(solution: "Solution | Result", *, wave: int = 0) -> Figure:
     degrees = (np.arange(DIRECTIONS) + 0.5) * 360 / DIRECTIONS  # none lies along the row
     pattern = np.abs(solution.far_field(degrees)).reshape(len(waves), -1)[wave]
     figure = drawing.new_figure(6, 6)
-    axes = figure.add_subplot(projection="polar", title=f"|u∞|, {_caption(waves[wave], solution.wavenumber)}")
+    figure.suptitle(f"|u∞|, {_caption(waves[wave], solution.wavenumber)}")
+    axes = figure.add_subplot(projection="polar")
     axes.fill(np.radians(degrees), pattern, fc=("C0", 0.15), ec="C0")
     axes.set_ylim(0, None)
     return figure
@@ -211,9 +211,7 @@ def _stored_grid(result: Result) -> tuple[Array, Array] | None:
     return (points[::dy, ::dx], total[:, ::dy, ::dx]) if dx and dy else None
 
 
-def _without_defects(solution: "Solution", wave: Incident, comm: Any) -> "Solution":
-    from fmmbie.scattering.solve import solve
-
+def _without_defects(solution: Solution, wave: Incident, comm: Any) -> Solution:
     row = Structure(solution.structure.row, period=solution.structure.period)
     try:
         return solve(row, wave, solution.wavenumber, solution.tolerance, comm=comm)

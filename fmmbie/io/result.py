@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +13,7 @@ from fmmbie.arrays import Array
 from fmmbie.errors import InputError
 from fmmbie.io.outputs import SHARED, Outputs
 from fmmbie.parallel import Team
-
-if TYPE_CHECKING:
-    from fmmbie.scattering.solution import Solution
+from fmmbie.scattering.solution import Solution
 
 Tree = dict[str, Any]
 
@@ -33,7 +31,7 @@ class Result:
     files: dict[str, str] = field(repr=False)  # and of the CSV files that it names
     _state: Callable[[int], Tree | None] = field(repr=False)  # of each step's solution; collective
     _team: Team = field(repr=False)
-    _solved: "Solution | None" = field(default=None, repr=False)
+    _solved: Solution | None = field(default=None, repr=False)
 
     @property
     def steps(self) -> int:
@@ -50,10 +48,8 @@ class Result:
         return dataclasses.replace(self, outputs=outputs, report=report, _state=lambda _: self._state(step))
 
     @cached_property
-    def solution(self) -> "Solution":
+    def solution(self) -> Solution:
         """Collective on first use."""
-        from fmmbie.scattering.solution import Solution
-
         if self._solved is not None:
             return self._solved
         if self.steps:
@@ -68,7 +64,7 @@ class Result:
         return self.solution(points)
 
 
-def report_of(solution: "Solution") -> Tree:
+def report_of(solution: Solution) -> Tree:
     """The solution's report in plain Python values."""
 
     def plain(item: Any) -> Any:

@@ -4,13 +4,18 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from fmmbie import limits
 from fmmbie.errors import AccuracyWarning, InputError
 from fmmbie.io import sweep
 from fmmbie.io.case import Case
 from fmmbie.io.files import PathLike, blaming
 from fmmbie.io.result import Result
 from fmmbie.io.step import solve_step
+from fmmbie.krylov import Krylov
 from fmmbie.parallel import Team
+from fmmbie.scattering.scene import check_range, wavenumber_of
+from fmmbie.scattering.settings import Settings
+from fmmbie.scattering.survey import Survey, survey
 from fmmbie.work import Progress
 
 
@@ -41,24 +46,24 @@ def solve_case(
     return result
 
 
-def check_case(case: Case) -> Any:
+def check_case(case: Case) -> Survey:
     """Validate without solving, and return the survey of the largest wavenumber."""
-    from fmmbie.scattering.survey import survey
-
     ks = case.wavenumbers
-    extremes = min(ks, key=lambda k: k.real), min(ks, key=lambda k: k.imag), max(ks, key=abs)
+    extremes = dict.fromkeys([max(ks, key=abs), min(ks, key=abs), max(ks, key=lambda k: k.imag)])
     with blaming(case.path):
         _check_request(case)
-        found = {
-            k: survey(case.structure, list(case.waves), k, case.tolerance) for k in dict.fromkeys(extremes)
-        }
-    return found[extremes[-1]]
+        surveys = [survey(case.structure, list(case.waves), k, case.tolerance) for k in extremes]
+    return surveys[0]
 
 
 def _check_request(case: Case) -> None:
     if not case.waves:
         raise InputError("incident", "is missing; add an [[incident]] with source, angle_deg or mode")
     wanted = case.output
+    Settings(case.tolerance, case.ifb_nodes, krylov=Krylov())
+    # A point that is out of range would otherwise be found only after the solve.
+    points, k = wanted.points @ [1, 1j], max(map(wavenumber_of, case.wavenumbers), key=abs)
+    check_range("output.points", points, case.structure, k, limits.FARTHEST_ABOVE)
     far = wanted.far_field_deg is not None and len(wanted.far_field_deg) > 0
     for key, asked in (
         ("far_field_deg", far),

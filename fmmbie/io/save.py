@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,15 +13,13 @@ from fmmbie.io.outputs import Outputs, blank
 from fmmbie.io.result import Result, report_of
 from fmmbie.io.wanted import Wanted
 from fmmbie.parallel import Team
-
-if TYPE_CHECKING:
-    from fmmbie.scattering.solution import Solution
+from fmmbie.scattering.solution import Solution
 
 HDF5 = (".h5", ".hdf5")
 FORMATS = (*HDF5, ".npz", ".csv", ".json")
 
 
-def save(path: PathLike, result: "Result | Solution", comm: Any = None) -> None:
+def save(path: PathLike, result: Result | Solution, comm: Any = None) -> None:
     """Write a result or a solution as .h5, .npz, .csv or .json. Only .h5 can be loaded. Collective.
 
     `comm` is the communicator of a solution that was not solved on the default one.
@@ -61,6 +59,6 @@ def check_targets(paths: Sequence[PathLike], outputs: Outputs, inputs: list[Path
                 raise FileError(target, "", "is an input of this run; name another output file")
 
 
-def _wrap(solution: "Solution", team: Team) -> Result:
+def _wrap(solution: Solution, team: Team) -> Result:
     outputs = blank(Wanted(), solution.waves, solution.wavenumber)
     return Result(outputs, report_of(solution), "", {}, lambda _: solution.state(), team, solution)

@@ -1,21 +1,18 @@
 """One wavenumber of a case."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from fmmbie.errors import AccuracyWarning
 from fmmbie.io.case import Case
 from fmmbie.io.outputs import Outputs, compute
 from fmmbie.io.result import Tree, report_of
+from fmmbie.scattering.solution import Solution
+from fmmbie.scattering.solve import solve
 
-if TYPE_CHECKING:
-    from fmmbie.scattering.solution import Solution
 
-
-def solve_step(case: Case, wavenumber: complex, options: dict[str, Any]) -> tuple[Outputs, Tree, "Solution"]:
+def solve_step(case: Case, wavenumber: complex, options: dict[str, Any]) -> tuple[Outputs, Tree, Solution]:
     """Warnings of a missed tolerance go into the report, so that files and checkpoints keep them."""
-    from fmmbie.scattering.solve import solve
-
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
         solution = solve(

@@ -1,11 +1,10 @@
 """The `[output]` table of a case file, and the ranges that it shares with `[sweep]`."""
 
-import os
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from fmmbie import checks, limits
+from fmmbie import checks, limits, memory
 from fmmbie.arrays import Array
 from fmmbie.errors import InputError
 from fmmbie.io.obstacles import CASE_KEYS
@@ -87,7 +86,4 @@ def _grid_shape(grid: Table) -> tuple[int, int]:
 def _check_size(points: int, values: int) -> None:
     if points > limits.MOST_POINTS:
         raise InputError("output", f"has {points:,} points; ask for at most {limits.MOST_POINTS:,}")
-    needed, memory = values * BYTES_PER_VALUE, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    if needed > memory:
-        problem = f"needs {needed / 1e9:,.0f} GB, and this machine has {memory / 1e9:,.0f} GB"
-        raise InputError("output", f"{problem}; ask for fewer points, waves or wavenumbers")
+    memory.require(values * BYTES_PER_VALUE, "output", "so many points, waves and wavenumbers")

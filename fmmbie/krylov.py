@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fmmbie.arrays import Array
+from fmmbie.arrays import EPSILON, Array
 from fmmbie.errors import InputError
 
 Operator = Callable[[Array], Array]
@@ -78,6 +78,8 @@ class Krylov:
             return Outcome(np.zeros(rhs.shape, complex), 0, 0.0)
         block = np.ascontiguousarray(rhs / np.where(scale > 0, scale, 1), complex)
 
+        apply, precondition = _recalling(apply), _recalling(precondition)
+
         def stacked(operator: Operator) -> Operator:
             return lambda x: operator(x.reshape(block.shape)).ravel()
 
@@ -135,6 +137,21 @@ def _stable_orthogonalisation(petsc: Any) -> tuple[str, ...]:
     renamed = petsc.Sys.getVersion() >= (3, 26, 0)
     option = ("-ksp_orthogonalization", "mgs") if renamed else ("-ksp_gmres_modifiedgramschmidt",)
     return () if petsc.Options().hasName(option[0]) else option
+
+
+def _recalling(operator: Operator) -> Operator:
+    """Answer a multiple of the last argument from memory: after one iteration, GMRES asks for little else."""
+    last: list[Array] = []
+
+    def recall(x: Array) -> Array:
+        if last and (size := np.vdot(last[0], last[0]).real):
+            factor = np.vdot(last[0], x) / size
+            if np.linalg.norm(x - factor * last[0]) <= 8 * EPSILON * abs(factor) * np.sqrt(size):
+                return factor * last[1]
+        last[:] = x.copy(), operator(x)
+        return last[1].copy()
+
+    return recall
 
 
 @dataclass(frozen=True)

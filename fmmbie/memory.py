@@ -4,6 +4,8 @@ import os
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 from fmmbie.errors import InputError
 
 
@@ -17,6 +19,12 @@ def installed() -> int:
         except (OSError, ValueError):
             continue
     return min(sizes)
+
+
+@cache
+def keep_temporaries() -> None:
+    """Once glibc has freed a block this large, it reuses smaller ones instead of mapping fresh pages."""
+    np.empty(30_000_000, np.uint8)
 
 
 def require(size: float, key: str, purpose: str) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fmmbie import threads
+from fmmbie import memory, threads
 from fmmbie.arrays import Array, chunks
 from fmmbie.checkpoint import Checkpoint, digest
 from fmmbie.parallel import Result, Task, Team, ranks_on_node
@@ -27,6 +27,7 @@ class Work:
     def __init__(
         self, team: Team | None = None, checkpoint: Checkpoint | None = None, progress: Progress | None = None
     ) -> None:
+        memory.keep_temporaries()
         self.team = team or Team.alone()
         self.checkpoint = checkpoint
         self.progress = progress if self.team.rank == 0 else None
@@ -61,15 +62,21 @@ class Work:
         tasks: Sequence[Task],
         costs: Sequence[float] | None = None,
         inputs: Callable[[Task], tuple[object, ...]] | None = None,
+        at_hand: Callable[[Task], bool] | None = None,
     ) -> list[Result]:
         """`function` of each task, computed on one rank and known to all.
 
         Tasks with `inputs` return a tuple of arrays, which a checkpoint files under those inputs.
-        A round that starts inside a task stays on that task's rank.
+        Tasks that ranks have `at_hand` go to them, if that is fairly even. A round that starts inside a task stays on that task's rank.
         """
         if self._in_task:
             return [self._run(function, task, inputs) for task in tasks]
         start, mine = perf_counter(), self.team.share([1.0] * len(tasks) if costs is None else costs)
+        if at_hand and self.team.size > 1:
+            held = self.team.gather([i for i, task in enumerate(tasks) if at_hand(task)])
+            even = max(map(len, held)) <= 1.5 * -(-len(tasks) // self.team.size)
+            if even and sorted(i for part in held for i in part) == list(range(len(tasks))):
+                mine = held[self.team.rank]
 
         def run() -> dict[int, tuple[Result, float, int]]:
             done = {}
@@ -98,29 +105,28 @@ class Work:
         tasks: Sequence[Task],
         shape: tuple[int, ...],
         inputs: tuple[object, ...] = (),
+        at_hand: Callable[[Task], bool] | None = None,
     ) -> Array:
         """Let each task add to its rank's complex array, then add those up by an MPI reduction.
 
         With `inputs`, a checkpoint files a few partial sums under them.
         """
         if not (self.checkpoint and inputs) or self._in_task:
-            return self._reduce(add, tasks, shape)
+            return self._reduce(add, tasks, shape, at_hand)
         total = np.zeros(shape, complex)
         for part in chunks(len(tasks), -(-len(tasks) // PARTIAL_SUMS)):
             name = self._file(*inputs, part)
             saved = self.agree(self.checkpoint.load(name) if self.team.rank == 0 else None)
             if saved is None:
-                saved = (self._reduce(add, tasks[part], shape),)
+                saved = (self._reduce(add, tasks[part], shape, at_hand),)
                 if self.team.rank == 0:
                     self.checkpoint.save(name, saved)
             total += saved[0]
         return total
 
-    def _reduce(
-        self, add: Callable[[Task, Array], None], tasks: Sequence[Task], shape: tuple[int, ...]
-    ) -> Array:
+    def _reduce(self, add: Any, tasks: Sequence[Any], shape: tuple[int, ...], at_hand: Any) -> Array:
         total = np.zeros(shape, complex)
-        self.map(lambda task: add(task, total), tasks)
+        self.map(lambda task: add(task, total), tasks, at_hand=at_hand)
         if self._in_task:
             return total
         start = perf_counter()

@@ -48,6 +48,10 @@ class Bloch:
     def __getitem__(self, index: Any) -> "Bloch":
         return Bloch(self.beta[index], self.right[index], self.left[index])
 
+    @property
+    def key(self) -> bytes:
+        return self.right.tobytes() + self.left.tobytes()
+
     def orders(self, phase: complex, numbers: Array) -> tuple[Array, Array]:
         """L times the wavenumbers along and across the row of those orders, each (phases, orders).
 

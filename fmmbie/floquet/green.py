@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import fft
@@ -18,15 +19,32 @@ FFT_SPARSITY = 4  # a stretch with over this many cells for each one in use is n
 TABLE_BYTES = 2**30  # a larger table of Wⱼ gives way to the matrices at the nodes, if those are fewer
 
 
-def solve_cells(problem: CellProblem, bloch: Bloch, forcing: Callable[[slice], Array], work: Work) -> Array:
-    """W(β) times `forcing(some phases)`, with the phases shared among the ranks."""
+def solve_cells(
+    problem: CellProblem, bloch: Bloch, forcing: Callable[[slice], Array], work: Work, order: int = 0
+) -> Array:
+    """W(β) times `forcing(some phases)`, with the phases shared among the ranks.
+
+    The nodes of a rule come with its `order`, and each goes back to the rank that has factored it.
+    """
+
+    def solve(part: slice) -> tuple[Array]:
+        return (problem.respond(bloch[part], forcing(part), keep=bool(order)),)
 
     def inputs(part: slice) -> tuple[object, ...]:
-        return problem.label, bloch.right[part], bloch.left[part], forcing(part)
+        # Rounding may differ with the number of threads, so the fingerprint takes a coarse look.
+        return problem.label, bloch[part].key, (forcing(part) + 1.37).astype(np.complex64)
 
-    parts = list(chunks(len(bloch), problem.batch))
-    done = work.map(lambda part: (problem.respond(bloch[part], forcing(part)),), parts, inputs=inputs)
+    parts = _batches(problem, len(bloch), order)
+    done = work.map(solve, parts, inputs=inputs, at_hand=lambda part: problem.has_kept(bloch[part]))
     return np.concatenate([states for (states,) in done])
+
+
+def _batches(problem: CellProblem, count: int, order: int) -> list[slice]:
+    """Each panel is cut alike, in an even number of parts."""
+    if not order:
+        return list(chunks(count, problem.batch))
+    marks = np.linspace(0, order, min(order, 2 * -(-order // (2 * problem.batch))) + 1).astype(int).tolist()
+    return [slice(first + a, first + b) for first in range(0, count, order) for a, b in pairwise(marks)]
 
 
 @dataclass(frozen=True)
@@ -52,10 +70,15 @@ class Convolution:
         memory.require(need, "defects", "the Green's function between the defect cells")
         weights = rule.weights(offsets)
         if by_node:
-            return cls(cells, offsets, solve_cells(problem, rule.bloch, lambda _: identity, work), weights)
+            return cls(
+                cells,
+                offsets,
+                solve_cells(problem, rule.bloch, lambda _: identity, work, rule.order),
+                weights,
+            )
 
         def add(part: slice, total: Array) -> None:
-            matrices = problem.respond(rule.bloch[part], identity)
+            matrices = problem.matrices(rule.bloch[part])
             for rows in chunks(len(offsets), 2**24 / one):
                 total[rows] += np.tensordot(weights[rows, part], matrices, 1)
 
@@ -63,7 +86,12 @@ class Convolution:
             (len(offsets), *identity.shape),
             (problem.label, offsets, rule.arc, rule.low, rule.order),
         )
-        return cls(cells, offsets, work.sum(add, list(chunks(len(rule), problem.batch)), shape, inputs))
+        parts = _batches(problem, len(rule), rule.order)
+        return cls(
+            cells,
+            offsets,
+            work.sum(add, parts, shape, inputs, lambda part: problem.has_kept(rule.bloch[part])),
+        )
 
     def between(self, offset: int) -> Array:
         place = np.searchsorted(self.offsets, offset)
@@ -128,6 +156,11 @@ class Packet:
         """The states (cells, size, waves) in any cells, at a cost that does not depend on their distance."""
         nodes, size, _ = self.responses.shape
         states = np.empty((len(cells), size, self.mix.shape[2]), complex)
+        if self.mix.shape[2] > max(8, len(self.cells)):  # many waves: sum over the nodes first
+            for state, cell in zip(states, cells, strict=True):
+                between = np.tensordot(self.rule.weights(cell - self.cells), self.responses, 1)
+                state[:] = (between @ self.mix).sum(axis=0)
+            return states
         flat = self.responses.swapaxes(0, 1).reshape(size, -1)
         for part in chunks(len(cells), 2**22 / (nodes * (self.mix[0].size + len(self.cells)))):
             mixed = mixtures(self.rule, cells[part], self.cells, self.mix)

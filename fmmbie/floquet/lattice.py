@@ -20,7 +20,7 @@ from numpy.polynomial import chebyshev, laguerre
 from fmmbie.arrays import Array, chunks
 from fmmbie.floquet.bloch import off_grazing
 from fmmbie.floquet.ports import Ports
-from fmmbie.potentials.kernels import slow_hankel
+from fmmbie.potentials.hankel import slow_hankels
 
 TAIL_NODES = 22  # the interpolation error is about 2ⁿ/n! for the `tail_start` below
 LOG_STEP = 0.1  # of the trapezoidal rule in log s, which must resolve the Laguerre polynomials
@@ -96,7 +96,7 @@ class Lattice:
         terms = np.empty((len(cells) + len(nodes), len(points), len(points)), complex)
         for term, m in zip(terms, cells, strict=False):
             r = np.hypot(x + m * period, y)
-            term[upper] = term.T[upper] = slow_hankel(0, k * r) * np.exp(
+            term[upper] = term.T[upper] = slow_hankels(k, r, 1)[0] * np.exp(
                 1j * k * (x + y * y / (r + x + m * period))
             )
         for term, s in zip(terms[len(cells) :], nodes, strict=True):

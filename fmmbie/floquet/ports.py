@@ -9,12 +9,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack, lu_factor, lu_solve
+from scipy.linalg import lu_factor, lu_solve
 
 from fmmbie.arrays import Array, chunks, dot
-from fmmbie.fmm.skeleton import Skeleton
+from fmmbie.fmm.skeleton import Skeleton, pivot_rows
 from fmmbie.geometry.points import Points
-from fmmbie.potentials.kernels import CACHE_ENTRIES, Poles, combine, slow_hankel
+from fmmbie.potentials.hankel import slow_hankels
+from fmmbie.potentials.kernels import CACHE_ENTRIES, Poles, combine, orders
 from fmmbie.work import Work
 
 LEAST_GAP = 0.6  # in periods, between a box and the nearest far one; closer costs ports, farther neighbours
@@ -58,9 +59,7 @@ class Ports:
         def choose(_: None) -> tuple[Array, Array]:
             fields = cls(k, box, candidates, proxies).probe(sources, 1)
             kept = Skeleton.of(fields, accuracy).kept
-            swaps = lapack.zgetrf(fields[:, kept])[1]
-            rows = lapack.dlaswp(np.arange(len(proxies), dtype=float)[:, None], swaps)[: len(kept), 0]
-            return candidates[kept], proxies[rows.astype(int)]
+            return candidates[kept], proxies[pivot_rows(fields[:, kept])[: len(kept)]]
 
         return cls(k, box, *work.map(choose, [None], inputs=lambda _: (k, box, accuracy))[0])
 
@@ -81,9 +80,8 @@ class Ports:
                 1j * k * ((dot(y, y) - 2 * dot(z[rows, None], y)) / (r + distance[rows]))
             )
             tests = Poles.plain(Points.at(z[rows, None]))
-            result[rows] = combine(
-                k, tests, poles, gap, r, lambda n, r=r, phase=phase: slow_hankel(n, k * r) * phase
-            )
+            radial = [part * phase for part in slow_hankels(k, r, orders(tests, poles))]
+            result[rows] = combine(k, tests, poles, gap, r, radial)
         return result
 
     def emit(self, sources: Poles) -> Array:

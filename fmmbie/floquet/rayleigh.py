@@ -101,11 +101,18 @@ class Sky:
 
     def samples(self, beta: Array, states: Array) -> Array:
         """(phases, samples, columns) from states (phases, size, columns)."""
-        reach, interface = len(self.near) // 2, self.near.shape[2]
+        reach, (_, count, interface) = len(self.near) // 2, self.near.shape
         phases = np.exp(1j * beta[:, None] * np.arange(-reach, reach + 1))
-        near = self.near.reshape(-1, interface) @ states[:, :interface]
-        near = np.einsum("nm,nmsc->nsc", phases, near.reshape(len(beta), *self.near.shape[:2], -1))
-        return near + self.far @ states[:, interface:]
+        if states.shape[2] > 4:
+            return (
+                np.tensordot(phases, self.near, 1) @ states[:, :interface] + self.far @ states[:, interface:]
+            )
+        flat = states.swapaxes(1, 2).reshape(-1, states.shape[1])
+        near = (flat[:, :interface] @ self.near.reshape(-1, interface).T).reshape(
+            len(beta), -1, len(self.near), count
+        )
+        far = (flat[:, interface:] @ self.far.T).reshape(len(beta), -1, count)
+        return ((phases[:, None, None] @ near)[:, :, 0] + far).swapaxes(1, 2)
 
     @cached_property
     def sources(self) -> tuple[Array, Array, Array]:
@@ -165,27 +172,36 @@ class Sky:
     ) -> Array:
         """Σ plane[which] exp(iαx + iγ height), with amplitudes (cells, nodes, orders, waves)."""
         period, waves = self.horizon.box.period, plane.shape[3]
-        across = bloch.orders(self.horizon.phase, orders)[1].T / period
-        gather = (chebyshev.chebvander(bloch.beta / np.pi, len(BETAS) - 1) @ _FROM_BETAS).T
-        along = ((BETAS + 2 * np.pi * orders[:, None]) / period).ravel()
-        result = np.empty((1 + 2 * gradient, len(x), waves), complex)
-        for slab, levels, blend in self._slabs(height):
-            rise = np.exp(1j * across[:, None] * levels[:, None])  # (orders, levels, nodes)
-            rise = np.array([rise, 1j * (1 - 2 * self.edge) * across[:, None] * rise][: 1 + gradient])
-            for number, these in groups(which[slab]):
+        along, across = (part / period for part in bloch.orders(self.horizon.phase, orders))
+        factors = np.array([1 + 0 * along, 1j * along, 1j * (1 - 2 * self.edge) * across][: 1 + 2 * gradient])
+        result = np.empty((len(factors), len(x), waves), complex)
+        crowded = np.bincount(which)[which] > 2 * LEVELS
+        for number, these in groups(np.where(crowded, -1, which)):
+            for part in chunks(len(these) * (number >= 0), 2**18 / along.size):
+                points = these[part]
+                wave = np.exp(1j * (along * x[points, None, None] + across * height[points, None, None]))
+                result[:, points] = np.tensordot(factors[:, None] * wave, plane[number], 2)
+
+        # Many points in a cell share a few frequencies along it, and a few levels.
+        gather = chebyshev.chebvander(bloch.beta / np.pi, len(BETAS) - 1) @ _FROM_BETAS
+        frequencies, crowd = ((BETAS + 2 * np.pi * orders[:, None]) / period).ravel(), np.flatnonzero(crowded)
+        for slab, levels, blend in self._slabs(height[crowd]):
+            rise = np.exp(1j * across.T[:, None] * levels[:, None])
+            rise = np.array(
+                [rise, factors[-1].T[:, None] * rise][: 1 + gradient]
+            )  # (1 or 2, orders, levels, nodes)
+            for number, these in groups(which[crowd[slab]]):
                 used = np.flatnonzero(blend[these].any(axis=0))
-                folded = (plane[number][:, :, None] * gather.T[:, None, :, None]).reshape(
-                    *plane.shape[1:3], -1
-                )
+                folded = (plane[number][:, :, None] * gather[:, None, :, None]).reshape(*along.shape, -1)
                 lines = (rise[:, :, used] @ folded.swapaxes(0, 1)).reshape(
                     len(rise), len(orders), len(used), -1, waves
                 )
-                lines = lines.transpose(0, 2, 4, 1, 3).reshape(len(rise), len(used), waves, len(along))
+                lines = lines.transpose(0, 2, 4, 1, 3).reshape(len(rise), len(used), waves, len(frequencies))
                 if gradient:
-                    lines = np.array([lines[0], 1j * along * lines[0], lines[1]])
+                    lines = np.array([lines[0], 1j * frequencies * lines[0], lines[1]])
                 for part in chunks(len(these), 2**22 / lines[..., 0].size):
-                    points = slab[these[part]]
-                    values = _fourier(along, lines, x[points], self.horizon.accuracy)
+                    points = crowd[slab[these[part]]]
+                    values = _fourier(frequencies, lines, x[points], self.horizon.accuracy)
                     result[:, points] = np.einsum("gvwp,pv->gpw", values, blend[these[part]][:, used])
         return result
 

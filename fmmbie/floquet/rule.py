@@ -17,7 +17,7 @@ from fmmbie.arrays import Array, chunks, groups, spans
 from fmmbie.floquet.bloch import Bloch, wrap
 from fmmbie.legendre import Gauss, gauss
 
-ORDER = 24  # nodes to a panel of the adaptive rule
+NODES_TO_A_DIGIT = 2.8  # on a whole arc, which then seldom needs halving unless there is a pole near it
 MOST_ORDER = 64
 OVERSAMPLED = gauss(64)
 # Down a steepest-descent path, exp(-v²) is integrated over v in [0, 6.5].
@@ -39,14 +39,18 @@ class Rule:
     high: Array
     pole: Array
     heading: Array
-    order: int = ORDER
+    order: int
 
     @classmethod
-    def uniform(cls, phase: complex, nodes: int | None = None) -> "Rule":
-        """Equal panels with at least `nodes` nodes in all; by default one panel to an arc."""
+    def uniform(cls, phase: complex, nodes: int | None, accuracy: float) -> "Rule":
+        """Equal panels with at least `nodes` nodes in all, or else one to an arc, to start adapting from."""
         kappa = abs(float(wrap(phase.real)))
         arc = np.flatnonzero(np.array([kappa, np.pi - kappa] * 2))
-        each = -(-nodes // len(arc)) if nodes else ORDER
+        each = (
+            -(-nodes // len(arc))
+            if nodes
+            else 2 * int(np.clip(-NODES_TO_A_DIGIT * np.log10(accuracy) / 2 + 1, 8, 16))
+        )
         pieces = -(-each // MOST_ORDER)
         zero = np.zeros(len(arc))
         whole = cls(phase, arc, zero, zero + 1, zero + complex(np.nan), zero, -(-each // pieces))

@@ -9,16 +9,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve
 
 from fmmbie.arrays import Array
+from fmmbie.dense import inverse_of
 from fmmbie.fmm.plan import COLUMNS, ROWS, Plan, stack
 from fmmbie.work import Work
 
 
 @dataclass(frozen=True)
 class Factor:
-    lu: tuple[Array, Array]  # of Z
+    inverse: Array  # Z⁻¹
     response: Array  # Z⁻¹ S U
     scattering: Array  # V Z⁻¹ S U
 
@@ -33,7 +33,7 @@ class Inverse:
         alone: dict[int, Array] = {}
         sent: dict[int, Array] = {}
         for c, cluster in enumerate(tree):
-            alone[c] = lu_solve(self.factors[c].lu, stack(cluster, rhs, sent), check_finite=False)
+            alone[c] = self.factors[c].inverse @ stack(cluster, rhs, sent)
             if c < len(tree) - 1:
                 sent[c] = plan.skeletons[COLUMNS][c].gather(alone[c])
         x, received = np.empty(rhs.shape, complex), {}
@@ -70,12 +70,12 @@ def _factor(inverse: Inverse, c: int) -> Factor:
         system[:cut, cut:], system[cut:, :cut] = first @ plan.blocks[c][0], second @ plan.blocks[c][1]
     else:
         system = plan.blocks[c][0]
-    lu = lu_factor(system, check_finite=False)
+    inverted = inverse_of(system)
     if c == len(plan.tree) - 1:
-        return Factor(lu, np.empty(0), np.empty(0))
+        return Factor(inverted, np.empty(0), np.empty(0))
     rows = plan.skeletons[ROWS][c]
     incoming = rows.spread(np.eye(len(rows.kept)))
     if children:
         incoming = np.concatenate([first @ incoming[: first.shape[1]], second @ incoming[first.shape[1] :]])
-    response = lu_solve(lu, incoming, check_finite=False)
-    return Factor(lu, response, plan.skeletons[COLUMNS][c].gather(response))
+    response = inverted @ incoming
+    return Factor(inverted, response, plan.skeletons[COLUMNS][c].gather(response))

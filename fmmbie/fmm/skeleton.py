@@ -7,7 +7,9 @@ from scipy.linalg import lapack, solve_triangular
 
 from fmmbie.arrays import Array
 
-PIVOTED_QR_UP_TO = 400  # columns; beyond that its matrix-vector work loses to a sketch and LU
+PIVOTED_QR_UP_TO = 2**16  # entries; beyond that its matrix-vector work loses to LU and a plain QR
+FIRST_SKETCH = 96  # rows: a quarter more than the rank of a smooth stretch of boundary at full accuracy
+SKETCH_SHARE = 0.8  # a rank is trusted up to this share of the sketch's rows
 QR_BLOCK = 32
 
 
@@ -21,23 +23,31 @@ class Skeleton:
 
     @classmethod
     def of(cls, matrix: Array, accuracy: float) -> "Skeleton":
-        """Keep columns until each of the others is matched to `accuracy` times the longest."""
-        count = matrix.shape[1]
+        """Keep columns until each of the others is matched to `accuracy` times the longest.
+
+        A few random mixtures of the rows have the same relations among their columns as all the rows.
+        """
+        height, count = matrix.shape
         if not matrix.size:
             return cls(np.arange(0), np.arange(count), np.zeros((0, count), complex))
-        if len(matrix) > count:
-            matrix = _triangle(matrix)
-        if count <= PIVOTED_QR_UP_TO:
-            packed, order = lapack.zgeqp3(matrix, lwork=(count + 1) * QR_BLOCK)[:2]
-            triangle, order = np.triu(packed), order - 1
-            left = np.abs(np.diagonal(triangle))
-        else:
-            order = _pivots(matrix)
-            triangle = _triangle(matrix[:, order])
-            left = np.sqrt(np.cumsum(np.abs(triangle[::-1]) ** 2, axis=0).max(axis=1))[::-1]
-        rank = np.count_nonzero(left > accuracy * left[0])
+        real = np.ascontiguousarray(matrix, complex).view(float)
+        random, sketch, rows = (
+            np.random.default_rng(0),
+            matrix[:0],
+            max(FIRST_SKETCH, min(height, count) // 5),
+        )
+        while True:
+            mixture = random.standard_normal((rows - len(sketch), height))
+            sketch = np.concatenate([sketch, (mixture @ real).view(complex)])
+            triangle, order, left = _pivoted(sketch)
+            # Each column that is fitted uses up a row, and makes what is left look smaller.
+            left *= rows / (rows - np.arange(len(left)))
+            rank = np.count_nonzero(np.minimum.accumulate(left) > accuracy * left[0])
+            if rank <= SKETCH_SHARE * rows:
+                break
+            rows = int(1.6 * rows)
         weights = solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:], check_finite=False)
-        return cls(order[:rank].astype(int), order[rank:].astype(int), weights)
+        return cls(order[:rank], order[rank:], weights)
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:
@@ -54,15 +64,19 @@ class Skeleton:
         return result
 
 
-def _triangle(matrix: Array) -> Array:
-    """R of the QR factorisation."""
-    size = min(matrix.shape)
-    return np.triu(lapack.zgeqrt(min(QR_BLOCK, size), matrix)[0][:size])
+def _pivoted(sketch: Array) -> tuple[Array, Array, Array]:
+    """R of a QR factorisation with the important columns first, their order, and the longest left at each step."""
+    size, count = min(sketch.shape), sketch.shape[1]
+    if sketch.size <= PIVOTED_QR_UP_TO:
+        packed, order = lapack.zgeqp3(sketch, lwork=(count + 1) * QR_BLOCK)[:2]
+        return packed, order.astype(int) - 1, np.abs(np.diagonal(packed))
+    # On rows that are random mixtures, partial pivoting finds the important columns too.
+    order = pivot_rows(sketch.T)
+    triangle = np.triu(lapack.zgeqrt(min(QR_BLOCK, size), sketch[:, order])[0][:size])
+    return triangle, order, np.sqrt(np.cumsum(np.abs(triangle[::-1]) ** 2, axis=0).max(axis=1))[::-1]
 
 
-def _pivots(matrix: Array) -> Array:
-    """Columns by falling importance: partial pivoting on random mixtures of the rows finds them."""
-    mixture = np.random.default_rng(0).standard_normal((len(matrix), len(matrix)))
-    sketch = (mixture @ np.ascontiguousarray(matrix, complex).view(float)).view(complex)
-    swaps = lapack.zgetrf(sketch.T, overwrite_a=True)[1]
-    return lapack.dlaswp(np.arange(matrix.shape[1], dtype=float)[:, None], swaps)[:, 0].astype(int)
+def pivot_rows(matrix: Array) -> Array:
+    """The rows in the order in which Gaussian elimination takes them."""
+    swaps = lapack.zgetrf(matrix)[1]
+    return lapack.dlaswp(np.arange(len(matrix), dtype=float)[:, None], swaps)[:, 0].astype(int)

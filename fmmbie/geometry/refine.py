@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fmmbie.arrays import Array, dot, least_in_groups
+from fmmbie.arrays import Array, dot, least_in_groups, spans
 from fmmbie.geometry.locate import Feet, Outline, overlapping, within
 from fmmbie.geometry.panels import ORDER, Cuts, Panels
 from fmmbie.geometry.points import Points
@@ -14,6 +14,7 @@ WAVE_TAIL = 5e-18  # the first coefficient of exp(iωt) that 16 nodes miss is th
 MOST_RADIANS = 6.0  # half a panel's phase; beyond it the plain rule fails just outside the close zone
 MOST_TURN = 0.8  # radians from a panel's middle to its ends; keeps a close target's preimage unique
 STAR_SHARE = 3 / 16  # of an arc, for each panel of a star; an ordinary panel must be left between stars
+SPARE = 1.06  # so that few panels of an even cut turn out too long
 NEAR_LENGTHS = 8  # a point source that is farther than this many panel lengths is always resolved
 
 
@@ -39,7 +40,7 @@ def split(cuts: Cuts, stars: Array, pieces: Array) -> Cuts:
 
 
 def for_shape(shape: Shape, cuts: Cuts, wavenumber: complex, longest: float, accuracy: float) -> Array:
-    """Resolve the curve itself, and plane waves along it."""
+    """Resolve the curve itself, and plane waves along it. The number of pieces is fractional."""
     velocity = cuts.velocity(shape, PROBE.nodes)
     speed = np.abs(velocity)
     top = speed.max(axis=1)
@@ -56,8 +57,24 @@ def for_shape(shape: Shape, cuts: Cuts, wavenumber: complex, longest: float, acc
     rate = top / (cuts.high - cuts.low)
     noise = 4e-15 * np.maximum.reduceat(rate, np.flatnonzero(cuts.low == 0))[cuts.arc] / rate
     excess = np.maximum(waves / np.maximum(accuracy, noise), curve / np.maximum(min(accuracy, 1e-7), noise))
-    by_tail = np.where(bent | (curve > 1e-4), 2, np.minimum(excess ** (1 / ORDER), np.maximum(2, by_length)))
-    return np.ceil(np.where(bent, 2, np.maximum(by_length, by_tail)) - 1e-9).astype(int).clip(1)
+    by_tail = np.where(curve > 1e-4, 2, np.minimum(excess ** (1 / ORDER), np.maximum(2, by_length)))
+    return np.where(bent, 2, np.maximum(by_length, by_tail))
+
+
+def even_out(cuts: Cuts, stars: Array, need: Array) -> Cuts:
+    """Repeated splitting overshoots. Cut each run of ordinary panels afresh, by the pieces that they `need`."""
+    fixed = np.isin(np.arange(len(need)), stars)
+    first = np.flatnonzero(fixed | np.roll(fixed, 1) | (cuts.low == 0))
+    total = np.add.reduceat(need, first)
+    sizes = np.diff([*first, len(need)])
+    counts = np.minimum(sizes, np.ceil(SPARE * total).astype(int))
+    run, place = spans(0 * counts, counts)
+    reached = np.concatenate([[0], np.cumsum(need)])
+    at = np.interp(reached[first[run]] + total[run] * place / counts[run], reached, np.arange(len(reached)))
+    at = np.where((counts == sizes)[run] | (place == 0), first[run] + place, at)
+    old = at.astype(int)
+    low = cuts.low[old] + (at - old) * (cuts.high - cuts.low)[old]
+    return Cuts(cuts.arc[old], low, np.where(np.roll(low, -1) == 0, 1.0, np.roll(low, -1)))
 
 
 def pole_tails(panels: Panels, poles: Array) -> tuple[Array, Array, Array]:

@@ -16,6 +16,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from fmmbie.arrays import Array
+from fmmbie.dense import inverse_of
 from fmmbie.geometry.locate import CORNER_DEPTH
 from fmmbie.geometry.panels import ORDER, RULE, SAMPLES, Panels, chord
 from fmmbie.geometry.points import Points
@@ -25,6 +26,7 @@ from fmmbie.potentials.layers import layers
 
 LEVEL = np.array([-2, -1, -0.5, 0, 0.5, 1, 2])
 DEEPEST = CORNER_DEPTH + 4  # so that a target at a corner is still clear of the last panels
+ROOTS = np.repeat(0.5 ** np.arange(4), 2)  # of the recurrence that the terms up to s³ log s obey
 SHALLOW = 4  # levels that serve all but the closest targets
 
 Step = tuple[Array, Array, Array]  # R, the outer panels' density for what comes in, and their field
@@ -58,7 +60,7 @@ class Corner:
     @cached_property
     def block(self) -> Array:
         """R⁻¹."""
-        return np.linalg.inv(self._shallow[0][0])
+        return inverse_of(self._shallow[0][0])
 
     def resolve(self, density: Array, depth: int) -> Array:
         """From σ̂ on the star (4 panels' unknowns, columns) to the density on `refined(star, depth)`."""
@@ -82,48 +84,57 @@ class Corner:
 
     def _ascend(self, depth: int) -> Iterator[Step]:
         """The levels from far below `depth` up to the top."""
-        # At the sharpest corner each level halves the error of the start.
-        count = depth + max(len(self._assembled), int(-np.log2(self.accuracy)))
+        before, after = self.star.velocities(np.array([1.0, -1.0]))[[1, 2], [0, 1]]
+        # The recursion starts with no density at all, an error that dies like the corner's own r^λ.
+        exponent = np.pi / (np.pi + abs(np.angle(after / before)))
+        count = depth + max(len(self._assembled), int(-np.log2(self.accuracy) / exponent) - SHALLOW)
         prolong, restrict, inner, outer = _transfers(self.condition.fluxes)
-        sides, outwards, inwards, start = self._levels(count)
-        compressed = np.linalg.inv(start)
+        refine, keep, coarsen, restore = (
+            prolong[inner],
+            prolong[outer],
+            restrict[:, inner],
+            restrict[:, outer],
+        )
+        sides, outwards, inwards = self._levels(count)
+        compressed = np.zeros((len(inner), len(inner)), complex)
         for side, outward, inward in zip(sides[::-1], outwards[::-1], inwards[::-1], strict=True):
             # Schur's complement needs R itself, not its inverse.
-            direct, returned = compressed @ prolong[inner], compressed @ inward
-            ring = np.linalg.solve(side - outward @ returned, prolong[outer] - outward @ direct)
-            compressed = restrict[:, inner] @ (direct - returned @ ring) + restrict[:, outer] @ ring
+            direct, returned = compressed @ refine, compressed @ inward
+            ring = inverse_of(side - outward @ returned) @ (keep - outward @ direct)
+            compressed = coarsen @ (direct - returned @ ring) + restore @ ring
             yield compressed, ring, inward
 
-    def _levels(self, count: int) -> tuple[Array, Array, Array, Array]:
-        """The blocks (outer, outer), (outer, inner) and (inner, outer) by level, and a first (inner, inner).
+    def _levels(self, count: int) -> tuple[Array, Array, Array]:
+        """The blocks (outer, outer), (outer, inner) and (inner, outer) by level.
 
         In the scale s = 2⁻ˡ an entry is a series in sⁿ and sⁿ log s. It so obeys a linear recurrence in
         l, which gives the deep levels from the first few.
         """
-        known = self._assembled
-        roots = [1, *np.repeat(0.5 ** np.arange(1, min(7, (len(known) - 1) // 2)), 2)]
-        recurrence = -np.poly(roots)[:0:-1]
-        mixing = list(np.eye(len(known)))
-        while len(mixing) < count:
-            mixing.append(recurrence @ mixing[-len(roots) :])
+        known, fluxes = self._assembled, np.tile(self.condition.fluxes, 6 * ORDER).astype(int)
         _, _, inner, outer = _transfers(self.condition.fluxes)
+        # Only a value read of a flux starts with log s, and a flux read of a value has no constant either.
+        # Terms that are not there must not be fitted: they would carry rounding down all the levels.
+        absent = 1 + fluxes[:, None] - fluxes
 
         def extend(rows: Array, columns: Array) -> Array:
-            # Differences from the last level keep the rounding of the recurrence small.
-            block = known[:, rows[:, None], columns]
-            return block[-1] + np.tensordot(np.array(mixing), block - block[-1], 1)
+            block, kinds = known[:, rows[:, None], columns], absent[rows[:, None], columns]
+            extended = np.empty((count, *block.shape[1:]), complex)
+            for kind in np.unique(kinds):
+                recurrence = -np.poly(ROOTS[kind:])[:0:-1]
+                mixing = list(np.eye(len(known)))
+                while len(mixing) < count:
+                    mixing.append(recurrence @ mixing[-len(recurrence) :])
+                own = block[:, kinds == kind]
+                level = own[-1] * (kind < 2)
+                extended[:, kinds == kind] = level + np.array(mixing) @ (own - level)
+            return extended
 
-        return (
-            extend(outer, outer),
-            extend(outer, inner),
-            extend(inner, outer),
-            known[-1][np.ix_(inner, inner)],
-        )
+        return extend(outer, outer), extend(outer, inner), extend(inner, outer)
 
     @cached_property
     def _assembled(self) -> Array:
-        """(levels, n, n): the operator on the first levels. The middle block is right on the last only."""
-        count = int(3 - 0.9 * np.log10(self.accuracy))
+        """(levels, n, n): the operator on the first levels. The middle block is left out."""
+        count = max(len(ROOTS), int(6 - np.log10(self.accuracy)))
         marks = 0.5 ** np.arange(count)[:, None] * LEVEL
         panels = graded(self.star, marks[:, :-1].ravel(), marks[:, 1:].ravel())
         width = ORDER * len(self.condition.fluxes)
@@ -132,19 +143,15 @@ class Corner:
         total = np.zeros((count, 6 * width, 6 * width), complex)
         for layer in layers(self.k, panels, self.condition, np.zeros(len(panels)), self.perimeter):
             blocks = np.zeros_like(total)
-            for levels, rows, columns in (
-                (slice(None), outer, np.arange(6 * width)),
-                (slice(None), inner, outer),
-                (slice(-1, None), inner, inner),
-            ):
+            for rows, columns in ((outer, np.arange(6 * width)), (inner, outer)):
                 tests, sources = (
-                    layer.tests[unknowns[levels, rows, None]],
-                    layer.sources[unknowns[levels, None, columns]],
+                    layer.tests[unknowns[:, rows, None]],
+                    layer.sources[unknowns[:, None, columns]],
                 )
-                blocks[levels, rows[:, None], columns] = kernels.entries(layer.k, tests, sources)
+                blocks[:, rows[:, None], columns] = kernels.entries(layer.k, tests, sources)
             gap = layer.tests.points.z.reshape(count, -1, 1) - panels.middles.reshape(count, 1, 6)
             close = np.abs(gap) <= panels.lengths.reshape(count, 1, 6)
-            close[:-1, width:-width, 1:-1] = False
+            close[:, width:-width, 1:-1] = False
             level, row, panel = np.nonzero(close)
             entries = layer.close_entries(layer.tests[unknowns[level, row]], 6 * level + panel)
             blocks.reshape(count, -1, 6, width)[level, row, panel] = entries

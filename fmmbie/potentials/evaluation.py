@@ -12,7 +12,8 @@ from fmmbie.geometry.points import Points
 from fmmbie.potentials import corners
 from fmmbie.potentials.body import Body
 from fmmbie.potentials.boundary import Boundary
-from fmmbie.potentials.kernels import CACHE_ENTRIES, hankel
+from fmmbie.potentials.hankel import hankels
+from fmmbie.potentials.kernels import CACHE_ENTRIES
 from fmmbie.potentials.layers import layers
 from fmmbie.potentials.split import INSIDE, OUTSIDE, close_pairs, close_weights
 
@@ -102,16 +103,13 @@ class Sheet:
             pairs = slice(*np.searchsorted(target, [part.start, part.stop]))
             close = target[pairs] - part.start, panel[pairs]
             r.reshape(len(r), -1, ORDER)[close] = 1 / abs(k)
-
-            def radial(order: int, r: Array = r, close: tuple[Array, Array] = close) -> Array:
-                values = hankel(order, k, r)
+            radial = hankels(k, r, 2 if has_dipoles or gradient else 1)
+            for values in radial:
                 values.reshape(len(r), -1, ORDER)[close] = 0
-                return values
-
-            h0 = radial(0)
+            h0 = radial[0]
             terms = [(0, h0, self.charges)]
             if has_dipoles or gradient:
-                h1 = radial(1) * ((k if k.imag else k.real) / r)
+                h1 = radial[1] * ((k if k.imag else k.real) / r)
             if gradient:
                 terms += [(1, h1 * -gap.real, self.charges), (2, h1 * -gap.imag, self.charges)]
             if has_dipoles:

@@ -5,14 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import polynomial
-from scipy import special
 
 from fmmbie.arrays import Array, chunks, dot
 from fmmbie.geometry.points import Points
+from fmmbie.potentials.hankel import hankels
 
 CACHE_ENTRIES = 2**14  # temporaries of this size stay in the processor's cache
-ASYMPTOTIC_FROM = 40  # here the 15th term of Hankel's expansion is below rounding
 
 
 @dataclass(frozen=True)
@@ -59,36 +57,6 @@ class Poles:
         return factor * np.exp(1j * (z.real * kx + z.imag * ky))
 
 
-def hankel(order: int, k: complex, r: Array) -> Array:
-    """(i/4) H_order(kr), for order 0 or 1."""
-    if k.imag:
-        return 0.25j * special.hankel1(order, k * r)
-    first, second = (special.j1, special.y1) if order else (special.j0, special.y0)
-    z, result = k.real * r, np.empty(r.shape, complex)
-    np.multiply(second(z), -0.25, out=result.real)
-    np.multiply(first(z), 0.25, out=result.imag)
-    return result
-
-
-def slow_hankel(order: int, z: Array) -> Array:
-    """(i/4) H_order(z) exp(-iz), for order 0 or 1: far away, the phase is best added by the caller."""
-    result, far = np.empty(z.shape, complex), np.abs(z) > ASYMPTOTIC_FROM
-    near = z[~far]
-    result[~far] = (
-        0.25j * special.hankel1e(order, near)
-        if z.dtype.kind == "c"
-        else hankel(order, 1, near) * np.exp(-1j * near)
-    )
-    m = np.arange(1, 15)
-    terms = np.cumprod([1, *(1j * (4 * order**2 - (2 * m - 1) ** 2) / (8 * m))])
-    inverse = 1 / z[far]
-    even, odd = (polynomial.polyval(inverse**2, part) for part in (terms[::2].real, terms[1::2].imag))
-    result[far] = (
-        (even + 1j * (odd * inverse)) * np.sqrt(inverse) * ((1 + 1j) * (-1j) ** order / (4 * np.sqrt(np.pi)))
-    )
-    return result
-
-
 def matrix(k: complex, tests: Poles, sources: Poles) -> Array:
     """(tests, sources): what each test reads of each source. Zero where they coincide."""
     result = np.empty((len(tests), len(sources)), complex)
@@ -107,18 +75,22 @@ def entries(k: complex, tests: Poles, sources: Poles) -> Array:
     r = np.sqrt(dot(gap, gap))
     same = r == 0
     r[same] = 1 / abs(k)
-    result = combine(k, tests, sources, gap, r, lambda order: hankel(order, k, r))
+    result = combine(k, tests, sources, gap, r, hankels(k, r, orders(tests, sources)))
     result[same] = 0
     return result
 
 
-def combine(k: complex, tests: Poles, sources: Poles, gap: Array, r: Array, radial: Any) -> Array:
-    """The kernels of `entries` from `radial(order)`, which gives (i/4) H_order(kr) in any scale."""
+def orders(tests: Poles, sources: Poles) -> int:
+    """How many orders of Hankel function the kernel needs."""
+    return 2 if tests.di.any() or sources.di.any() else 1
+
+
+def combine(k: complex, tests: Poles, sources: Poles, gap: Array, r: Array, radial: list[Array]) -> Array:
+    """The kernels of `entries` from (i/4) H0(kr) and (i/4) H1(kr), in any common scale."""
     slopes, dipoles = tests.di.any(), sources.di.any()
-    h0 = radial(0)
+    h0, h1 = radial[0], radial[-1]
     value = h0 * sources.mono
     if slopes or dipoles:
-        h1 = radial(1)
         h1 *= k / r if k.imag else k.real / r
     if dipoles:
         along_source = dot(gap, sources.normal)

@@ -17,7 +17,7 @@ from fmmbie.geometry.locate import within
 from fmmbie.geometry.panels import ORDER, RULE, Panels
 from fmmbie.geometry.points import Points
 from fmmbie.legendre import bernstein, cauchy_moments, gauss
-from fmmbie.potentials.kernels import hankel
+from fmmbie.potentials.hankel import hankels
 
 INSIDE, OUTSIDE = 1, -1  # the side from which a target on a panel takes its limit
 FINE = gauss(2 * ORDER)  # products of a density and a smooth factor need twice the nodes
@@ -158,7 +158,7 @@ def _regular_hankels(k: complex, r: Array, log: Array, count: int) -> Array:
 
     r = r[~small]
     z, swap = k * r, (np.log(r) - log[~small]) / (2 * np.pi)
-    whole = [hankel(order, k, r) / z**order for order in range(min(count, 2))]
+    whole = [part / z**order for order, part in enumerate(hankels(k, r, min(count, 2)))]
     bessels = [special.jv(n, z) / z**n if k.imag else 4 * part.imag for n, part in enumerate(whole)]
     terms = [part + swap * bessel for part, bessel in zip(whole, bessels, strict=True)]
     if count > 1:

@@ -111,9 +111,9 @@ class Background:
                 return np.concatenate([np.broadcast_to(probes, (len(remote), *probes.shape)), remote], axis=2)
 
             memory.require(48 * len(bloch) * len(probes) * (PROBES + len(scale)), "source", "the IFB rule")
-            return solve_cells(self.problem, bloch, forcing, work)
+            return solve_cells(self.problem, bloch, forcing, work, start.order)
 
-        start = Rule.uniform(scene.phase, nodes)
+        start = Rule.uniform(scene.phase, nodes, scene.accuracy.rule)
         found = measure(start, sample) if nodes else adapt(start, sample, scene.accuracy.rule, work.team.size)
         rule, modes, drift = self._orient(found)
         home = np.tensordot(rule.weights(np.zeros(1))[0], found.values[:, :, :PROBES], 1)

@@ -222,12 +222,20 @@ def _cuts(
     perimeter = np.abs(outline - np.roll(outline, 1)).sum()
     longest = min(longest, ORDER * perimeter / least_nodes) if least_nodes else longest
     _refuse_excess(ORDER * perimeter * max(size / (2 * refine.MOST_RADIANS), decay / 2, 1 / longest))
-    cuts = refine.first_cuts(shape)
-    while (pieces := refine.for_shape(shape, cuts, wavenumber, longest, accuracy)).max() > 1:
-        if (cuts.high - cuts.low)[pieces > 1].min() < SHORTEST**0.7:
-            raise InputError("", "has a cusp, or is too sharp to resolve; round it off or mark a corner")
-        _refuse_excess(ORDER * pieces.sum())
-        cuts = refine.split(cuts, cuts.stars(shape), pieces)
+
+    def resolved(cuts: Cuts) -> tuple[Cuts, Array]:
+        while (need := refine.for_shape(shape, cuts, wavenumber, longest, accuracy)).max() > 1 + 1e-9:
+            pieces = np.ceil(need - 1e-9).astype(int).clip(1)
+            if (cuts.high - cuts.low)[pieces > 1].min() < SHORTEST**0.7:
+                raise InputError("", "has a cusp, or is too sharp to resolve; round it off or mark a corner")
+            _refuse_excess(ORDER * pieces.sum())
+            cuts = refine.split(cuts, cuts.stars(shape), pieces)
+        return cuts, need
+
+    cuts, need = resolved(refine.first_cuts(shape))
+    cuts = min(
+        cuts, resolved(refine.even_out(cuts, cuts.stars(shape), need))[0], key=lambda own: len(own.arc)
+    )
     _refuse_crossing(shape, cuts)
     return cuts
 

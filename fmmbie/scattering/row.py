@@ -95,12 +95,14 @@ class RowField(Field):
         with work.stage("leap"):
             basis, mix = compress(forcing)
             responses = np.concatenate(
-                [solve_cells(problem, rule.bloch, lambda _: basis, work), transform.remote], axis=2
+                [solve_cells(problem, rule.bloch, lambda _: basis, work, rule.order), transform.remote],
+                axis=2,
             )
             where = np.union1d(tbc.active, light.remote.cell)
             joint = np.zeros((len(where), responses.shape[2], count), complex)
             joint[np.searchsorted(where, tbc.active), : basis.shape[1]] = mix
             np.add.at(joint[:, basis.shape[1] :], np.searchsorted(where, light.remote.cell), remote)
+        problem.forget()
         packet = Packet(rule, responses, where, joint) if len(where) else None
         sensitivity = Sensitivity(transform.error, gain, grazing, transform.drift)
         return cls(scene, background, steady, packet, basis, defects, transform.modes, sensitivity)

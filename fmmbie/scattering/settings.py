@@ -47,5 +47,5 @@ class Accuracy:
         return cls(
             max(tolerance / 10, FINEST_MESH),
             max(tolerance / 100, FINEST_ALGEBRA * rounding),
-            max(tolerance / 4, FINEST_RULE * rounding),
+            max(tolerance, FINEST_RULE * rounding),
         )

@@ -1,0 +1,90 @@
+"""(i/4) H0 and (i/4) H1 at many arguments on one ray of the complex plane.
+
+These fill most of the time of a solve. Taylor series about tabulated points give both at once, several
+times faster than SciPy's real routines and some thirty times faster than its complex ones.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy import special
+
+from fmmbie.arrays import Array
+
+DEGREE = 8
+# A point every 1/48 in log z + z/5 leaves the first dropped term below rounding, near zero and far from it.
+PER_LOG, PER_UNIT = 48, 10
+LOWEST, HIGHEST = 2.0**-16, 2.0**14  # outside these the table would outgrow the processor's cache
+ASYMPTOTIC_FROM = 40  # here the 15th term of Hankel's expansion is below rounding
+
+
+def hankels(k: complex, r: Array, count: int) -> list[Array]:
+    """(i/4) Hₙ(kr) for the orders n < `count`, which is 1 or 2, and r > 0."""
+    ray, z = k / abs(k), abs(k) * r
+    low, high = z.min(initial=1), z.max(initial=1)
+    held = z if low >= LOWEST and high <= HIGHEST else z.clip(LOWEST, HIGHEST)
+    centres, series = _table(ray, min(HIGHEST, 4 ** np.ceil(np.log2(max(high, 64)) / 2)))
+    index = _place(held).astype(np.intp)
+    step = (held - centres.take(index, mode="clip")).astype(complex)
+    term = np.empty_like(step)
+    value, slope = series[-1].take(index, mode="clip"), np.zeros_like(step)
+    for coefficients in series[-2::-1]:
+        if count > 1:
+            slope *= step
+            slope -= value
+        value *= step
+        value += coefficients.take(index, out=term, mode="clip")
+    result = [value, slope / ray if ray != 1 else slope][:count]
+    if held is not z:
+        outside = held != z
+        for order, part in enumerate(result):
+            part[outside] = _exactly(order, ray, z[outside])
+    return result
+
+
+def slow_hankels(k: complex, r: Array, count: int) -> list[Array]:
+    """As `hankels`, times exp(-ikr). Far away, the phase is best added by the caller."""
+    k = k if k.imag else k.real
+    far = abs(k) * r > ASYMPTOTIC_FROM
+    inverse, unwind, m = 1 / (k * r[far]), np.exp(-1j * k * r[~far]), np.arange(1, 15)
+    result = []
+    for order, near in enumerate(hankels(k, r[~far], count)):
+        terms = np.cumprod([1, *(1j * (4 * order**2 - (2 * m - 1) ** 2) / (8 * m))])
+        even, odd = (polynomial.polyval(inverse**2, part) for part in (terms[::2].real, terms[1::2].imag))
+        result.append(np.empty(r.shape, complex))
+        result[-1][~far] = near * unwind
+        result[-1][far] = (even + 1j * (odd * inverse)) * (
+            np.sqrt(inverse / np.pi) * ((1 + 1j) * (-1j) ** order / 4)
+        )
+    return result
+
+
+def _place(z: Array) -> Array:
+    place = np.log(z)
+    place *= PER_LOG
+    place += PER_UNIT * z - PER_LOG * np.log(LOWEST)
+    return place
+
+
+def _exactly(order: int, ray: complex, z: Array) -> Array:
+    if ray != 1:
+        return 0.25j * special.hankel1(order, ray * z)
+    first, second = (special.j1, special.y1) if order else (special.j0, special.y0)
+    return 0.25j * first(z) - 0.25 * second(z)
+
+
+@lru_cache(maxsize=32)
+def _table(ray: complex, top: float) -> tuple[Array, Array]:
+    """The centres z, and the Taylor coefficients (degree, centre) of (i/4) H0(ray · z) about them."""
+    places = np.arange(int(_place(np.array([top]))[0]) + 1) + 0.5
+    centres = PER_LOG / PER_UNIT * special.wrightomega(places / PER_LOG + np.log(LOWEST * PER_UNIT / PER_LOG))
+    series = np.zeros((DEGREE + 2, len(centres)), complex)  # the last row stands for the degree -1
+    series[0], series[1] = (
+        0.25j * special.hankel1(0, ray * centres),
+        -0.25j * ray * special.hankel1(1, ray * centres),
+    )
+    for n in range(DEGREE - 1):  # from Bessel's equation, z u'' + u' + ray² z u = 0
+        series[n + 2] = -((n + 1) ** 2 * series[n + 1] + ray**2 * (centres * series[n] + series[n - 1]))
+        series[n + 2] /= (n + 1) * (n + 2) * centres
+    return centres, series[:-1]

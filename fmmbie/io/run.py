@@ -63,7 +63,11 @@ def _check_request(case: Case) -> None:
     Settings(case.tolerance, case.ifb_nodes, krylov=Krylov())
     # A point that is out of range would otherwise be found only after the solve.
     points, k = wanted.points @ [1, 1j], max(map(wavenumber_of, case.wavenumbers), key=abs)
-    check_range("output.points", points, case.structure, k, limits.FARTHEST_ABOVE)
+    try:
+        check_range("output.points", points, case.structure, k, limits.FARTHEST_ABOVE)
+    except InputError:
+        survey(case.structure, list(case.waves), k, case.tolerance)  # the wavenumber may be the real fault
+        raise
     far = wanted.far_field_deg is not None and len(wanted.far_field_deg) > 0
     for key, asked in (
         ("far_field_deg", far),

@@ -22,7 +22,7 @@ BANDWIDTH = 5e9  # bytes a second into one rank
 class Run:
     ranks: int
     size: int
-    wavenumber: float | None  # None for the case's own
+    wavenumber: complex | None  # None for the case's own sweep
     report: dict[str, Any] = field(default_factory=dict)
 
 
@@ -67,7 +67,7 @@ def rows(runs: Sequence[Run], weak: bool) -> list[dict[str, Any]]:
             {
                 "ranks": run.ranks,
                 "size": run.size,
-                "wavenumber": "case" if run.wavenumber is None else run.wavenumber,
+                "wavenumber": "sweep" if run.wavenumber is None else run.wavenumber,
                 **{key: report[key] for key in ("unknowns", "gmres_iterations", "error_estimate")},
                 "seconds": seconds["total"],
                 "speedup": speedup,

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
@@ -14,12 +15,13 @@ Rows = list[dict[str, Any]]
 
 
 def study(rows: Rows, model: Model, weak: bool, name: str) -> Figure:
-    figure = new_figure(13, 7.5)
-    figure.suptitle(f"{'Weak' if weak else 'Strong'} scaling of {name}")
+    figure = new_figure(14, 7.5)
     (stages, measured, modelled), others = figure.subplots(2, 3)
     varied = [key for key in ("ranks", "size", "wavenumber") if len({row[key] for row in rows}) > 1] or [
         "ranks"
     ]
+    kind = "Weak scaling" if weak else "Strong scaling" if "ranks" in varied else "Cost"
+    figure.suptitle(f"{kind} of {name}")
     _stages(stages, rows)
     _measured(measured, rows, varied, weak)
     _modelled(modelled, model)
@@ -39,14 +41,15 @@ def study(rows: Rows, model: Model, weak: bool, name: str) -> Figure:
 
 def _stages(axes: Axes, rows: Rows) -> None:
     below = np.zeros(len(rows))
+    axes.set_prop_cycle(color=colormaps["tab20"](range(20)))
     for key in dict.fromkeys(key for row in rows for key in row if key.startswith("seconds_")):
         heights = np.array([row.get(key, 0) for row in rows])
         axes.bar(
             range(len(rows)), heights, bottom=below, label=key.removeprefix("seconds_").replace("_", " ")
         )
         below += heights
-    axes.set(title="seconds by stage", ylim=(0, 1.35 * below.max()))
-    axes.legend(fontsize="small", ncols=3, loc="upper center", columnspacing=0.8, handlelength=1)
+    axes.set(title="seconds by stage", ylim=(0, 1.05 * below.max()))
+    axes.legend(fontsize="small", loc="upper right", bbox_to_anchor=(-0.12, 1.02), reverse=True)
 
 
 def _measured(axes: Axes, rows: Rows, varied: list[str], weak: bool) -> None:

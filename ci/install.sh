@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Make the environment .venv-$PETSC_SCALAR, with MPI, PETSc and the test tools.
-# PETSC_SCALAR is complex (the default) or real. Compiling PETSc takes about 20 minutes on two cores,
+# PETSC_SCALAR is complex (the default) or real. Compiling PETSc takes 10 to 20 minutes on two cores,
 # so its wheels are kept outside the checkout.
 set -euo pipefail
 cd "$(dirname "$0")/.."

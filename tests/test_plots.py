@@ -77,4 +77,5 @@ def test_the_command_draws_every_kind_without_a_display(main, small_case, monkey
     assert len(pictures) == 6
     assert Path("usual.png").read_bytes() == Path("efficiencies.png").read_bytes()
     assert "wave: is 9" in main("plot", "r.h5", "--kind", "real", "--wave", 9, "-o", "p.png", status=2).err
+    assert "no plane wave" in main("plot", "example1", "--kind", "efficiencies", "-o", "p.png", status=2).err
     assert "window" in main("plot", case, "--window", 1, 0, 0, 1, "-o", "p.png", status=2).err

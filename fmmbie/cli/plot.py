@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from fmmbie import checks
 from fmmbie.cli.job import DONE, Job
+from fmmbie.errors import InputError
 from fmmbie.io import hdf5, plot
 from fmmbie.io.case import Case, load_case
 from fmmbie.io.drawing import check_pictures, save_picture
@@ -18,6 +19,7 @@ from fmmbie.io.result import Result
 from fmmbie.io.run import solve_case
 from fmmbie.io.save import HDF5
 from fmmbie.io.wanted import Wanted
+from fmmbie.scattering.incident import PlaneWave
 
 
 def run(arguments: Namespace, job: Job) -> int:
@@ -72,5 +74,9 @@ def _just_enough(case: Case, kind: str, step: int | None) -> Case:
         step = checks.integer("step", step or 0, 0, len(case.wavenumbers) - 1)
         case = dataclasses.replace(case, wavenumber=case.wavenumbers[step], sweep=())
     if kind == "efficiencies":
+        if not any(isinstance(wave, PlaneWave) for wave in case.waves):
+            raise InputError(
+                "incident", "has no plane wave, so no efficiencies; add angle_deg to it or to [sweep]"
+            )
         return dataclasses.replace(case, output=Wanted(efficiencies=True, solution=False))
     return dataclasses.replace(case, output=Wanted(case.output.points, case.output.grid_shape))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -25,13 +25,13 @@ class Result:
     After a sweep over wavenumber the arrays have a first axis of steps, and `at` picks one step.
     """
 
-    outputs: Outputs = field(repr=False)
-    report: Tree = field(repr=False)  # after a sweep: the worst of its steps, which are under "steps"
-    case: str = field(repr=False)  # the text of the case file
-    files: dict[str, str] = field(repr=False)  # and of the CSV files that it names
-    _state: Callable[[int], Tree | None] = field(repr=False)  # of each step's solution; collective
-    _team: Team = field(repr=False)
-    _solved: Solution | None = field(default=None, repr=False)
+    outputs: Outputs
+    report: Tree  # after a sweep: the worst of its steps, which are under "steps"
+    case: str  # the text of the case file
+    files: dict[str, str]  # and of the CSV files that it names
+    _state: Callable[[int], Tree | None]  # of each step's solution; collective
+    _team: Team
+    _solved: Solution | None = None
 
     @property
     def steps(self) -> int:
@@ -62,6 +62,9 @@ class Result:
 
     def __call__(self, points: Any) -> Array:
         return self.solution(points)
+
+    def __repr__(self) -> str:
+        return f"<Result with {', '.join(f'{key} {array.shape}' for key, array in self.outputs.items())}>"
 
 
 def report_of(solution: Solution) -> Tree:

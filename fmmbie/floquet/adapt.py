@@ -1,11 +1,11 @@
 """Adapt the IFB rule to a function of β, and find its poles on and near the real axis."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fmmbie.arrays import EPSILON, Array
+from fmmbie.arrays import Array
 from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.rule import Rule
 
@@ -15,6 +15,8 @@ TAIL = 3  # Legendre coefficients that measure a panel's error
 NARROWEST = 1e-11  # in t: below this the nodes' own rounding shows
 MOST_ROUNDS = 80
 MOST_NODES = 2**18
+ROUNDING = 1e-13  # a flat tail below this share of the function is rounding
+FAINT = 1e-7  # and up to this share it may be, if a resonance magnifies it
 ONE_POLE = 1e-3  # a pole explains a tail if removing it leaves this share
 OFF_AXIS = 1e-2  # in half-widths: a pole that is farther from the axis is cheap to resolve by halving
 OFF_CENTRE = 2e-3  # in half-widths: keeps a pole clear of the nodes of the oversampled rules
@@ -26,6 +28,7 @@ class Panel:
     low: float
     high: float
     pole: complex | None = None
+    before: float = field(default=np.inf, compare=False)  # its parent's error for each unit of t
 
     @property
     def span(self) -> tuple[int, float, float]:
@@ -33,23 +36,24 @@ class Panel:
 
     def pieces(self) -> list["Panel"]:
         marks = np.linspace(self.low, self.high, 3 if self.pole is None else 4).tolist()
-        return [
-            Panel(self.arc, *marks[i : i + 2], self.pole if i == 1 else None) for i in range(len(marks) - 1)
-        ]
+        poles = [None, self.pole, None]
+        return [Panel(self.arc, *marks[i : i + 2], poles[i], self.before) for i in range(len(marks) - 1)]
 
 
 @dataclass(frozen=True)
 class Adapted:
     rule: Rule  # whose poles have no headings yet
     values: Array  # at its nodes
-    error: float  # a bound on the error of the transform, in any cell
+    errors: Array  # by panel: a bound on its error in the transform, in any cell
 
 
 def measure(rule: Rule, sample: Sampler) -> Adapted:
     """Take a rule as it is."""
     values = sample(rule.bloch)
     parts = values.reshape(len(rule.arc), rule.order, *values.shape[1:])
-    return Adapted(rule, values, sum(_Verdict(rule[p : p + 1], part).error for p, part in enumerate(parts)))
+    return Adapted(
+        rule, values, np.array([_Verdict(rule[p : p + 1], part).error for p, part in enumerate(parts)])
+    )
 
 
 def adapt(start: Rule, sample: Sampler, accuracy: float, ranks: int = 1) -> Adapted:
@@ -77,20 +81,22 @@ def adapt(start: Rule, sample: Sampler, accuracy: float, ranks: int = 1) -> Adap
             verdict = _Verdict(_rule(start, [panel]), known[panel.span])
             if panel.pole is not None and verdict.centred:
                 panel = replace(panel, pole=verdict.pole)
-            if verdict.passes(accuracy) or last or panel.high - panel.low < NARROWEST:
+            if verdict.passes(accuracy, panel.before) or last or panel.high - panel.low < NARROWEST:
                 accepted[panel] = verdict.error
                 continue
             if not verdict.centred:
                 panel = replace(panel, pole=None)
                 poles += [(panel, verdict.pole)] * verdict.has_pole
-            pending += panel.pieces()
+            pending += replace(panel, before=verdict.error / verdict.half).pieces()
         for panel, pole in poles:
             pending, accepted = _centre(panel, pole, pending, accepted)
         if not pending:
             break
     panels = sorted(accepted, key=lambda panel: panel.span)
     return Adapted(
-        _rule(start, panels), np.concatenate([known[p.span] for p in panels]), sum(accepted.values())
+        _rule(start, panels),
+        np.concatenate([known[p.span] for p in panels]),
+        np.array([accepted[p] for p in panels]),
     )
 
 
@@ -118,20 +124,25 @@ class _Verdict:
         series = (analysis @ (factor * f)).reshape(values.shape)
         sizes = np.linalg.norm(series, axis=1).max(axis=1)
         self.error = float(self.half * sizes[-TAIL:].max())
-        # A solve that amplifies its input by g amplifies its rounding by g².
-        norms = np.linalg.norm(values, axis=1).max(axis=1)
-        noise = (
-            EPSILON * norms * (1 + norms / np.sqrt(values.shape[1])) * rule.jacobian[0] * np.abs(factor[:, 0])
-        )
-        flat = sizes[-TAIL:].max() > 0.2 * sizes[-3 * TAIL : -TAIL].max(initial=0)
-        self.is_noise = bool(
-            self.error < self.half * noise.max() * (1000 if flat and not self.has_pole else 3)
-        )
+        self.share = float(sizes[-TAIL:].max() / sizes.max())
+        level = sizes[-TAIL:].max() > 0.2 * sizes[-3 * TAIL : -TAIL].max(initial=0)
+        self.flat = bool(level and (self.centred or not self.has_pole))
 
-    def passes(self, accuracy: float) -> bool:
+    def passes(self, accuracy: float, before: float) -> bool:
         # The paths of steepest descent must start on the branch point or well away from it.
-        placed = self.low == 0 or self.low >= self.half
-        return placed and self.claimed == self.centred and (self.error <= accuracy or self.is_noise)
+        if 0 < self.low < self.half or self.claimed != self.centred:
+            return False
+        # A real pole's error grows with every cell that its wave crosses, so it gets all the digits there are.
+        if self.share < ROUNDING / 30 or (
+            self.error <= accuracy and not (self.centred and abs(self.x.imag) < FAINT)
+        ):
+            return True
+        # Splitting does nothing for noise, and beside a pole makes it worse. At a branch point, though,
+        # a narrow feature looks like noise.
+        hopeless = self.centred or (self.low > 0 and self.error / self.half > before / 2)
+        return self.flat and self.share < (
+            FAINT if hopeless else ROUNDING if self.low == 0 else 10 * ROUNDING
+        )
 
 
 def _centre(

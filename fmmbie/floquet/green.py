@@ -39,6 +39,44 @@ def solve_cells(
     return np.concatenate([states for (states,) in done])
 
 
+def solve_between(
+    problem: CellProblem,
+    coarse: Rule,
+    fine: Rule,
+    parent: Array,
+    incoming: Callable[[Bloch], Array],
+    work: Work,
+) -> Array:
+    """W(β) times a field `incoming` on the interface, which needs a finer rule than W itself does.
+
+    W is interpolated from the nodes of `coarse`, whose panels are the `parent` of those of `fine`.
+    """
+    r = problem.interface
+
+    def solve(task: tuple[int, Array]) -> tuple[Array]:
+        panel, children = task
+        own, t, states = (
+            coarse.bloch[panel * coarse.order : (panel + 1) * coarse.order],
+            fine[children].t.ravel(),
+            [],
+        )
+        matrices = np.concatenate(
+            [problem.matrices(own[part])[:, :, :r] for part in _batches(problem, len(own), len(own))]
+        )
+        for part in chunks(len(t), 2**21 / (coarse.order * problem.size)):
+            forcing = incoming(fine[children].bloch[part])
+            products = np.tensordot(forcing, matrices, (1, 2))  # (fine, columns, coarse, size)
+            states.append(
+                (coarse.interpolation(panel, t[part])[:, None, None] @ products)[:, :, 0].swapaxes(1, 2)
+            )
+        return (np.concatenate(states),)
+
+    tasks = list(groups(parent))
+    return np.concatenate(
+        [states for (states,) in work.map(solve, tasks, [coarse.order + len(own) for _, own in tasks])]
+    )
+
+
 def _batches(problem: CellProblem, count: int, order: int) -> list[slice]:
     """Each panel is cut alike, in an even number of parts."""
     if not order:
@@ -152,6 +190,26 @@ class Packet:
     cells: Array
     mix: Array
 
+    def on(self, fine: Rule, parent: Array) -> "Packet":
+        """The same field on a rule whose panels lie in the panels `parent` of this one's."""
+        values = self.responses.reshape(len(self.rule.arc), self.rule.order, *self.responses.shape[1:])
+        parts = [
+            np.tensordot(self.rule.interpolation(p, fine[own].t.ravel()), values[p], 1)
+            for p, own in groups(parent)
+        ]
+        return Packet(fine, np.concatenate(parts), self.cells, self.mix)
+
+    def __add__(self, other: "Packet") -> "Packet":
+        """The sum of two fields on one rule. This one's forcings come first."""
+        cells, mix = stacked((self.cells, self.mix), (other.cells, other.mix))
+        return Packet(self.rule, np.concatenate([self.responses, other.responses], axis=2), cells, mix)
+
+    def residue(self, beta: float) -> Array:
+        """(size, waves): the residue at the pole `beta` of the field's Floquet–Bloch transform."""
+        rule, panel = self.rule, self.rule.panel_of(beta)
+        residue = np.tensordot(rule.residue(panel), self.responses[panel * rule.order :][: rule.order], 1)
+        return residue @ np.tensordot(np.exp(-1j * beta * self.cells), self.mix, 1)
+
     def leap(self, cells: Array) -> Array:
         """The states (cells, size, waves) in any cells, at a cost that does not depend on their distance."""
         nodes, size, _ = self.responses.shape
@@ -174,9 +232,20 @@ def mixtures(rule: Rule, targets: Array, cells: Array, mix: Array) -> Array:
     return np.tensordot(rule.weights(offsets)[places.reshape(len(targets), -1)].swapaxes(1, 2), mix, 1)
 
 
+def stacked(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Two pairs (cells, mix) as one, with the second's forcings after the first's."""
+    cells, split = np.union1d(first[0], second[0]), first[1].shape[1]
+    mix = np.zeros((len(cells), split + second[1].shape[1], first[1].shape[2]), complex)
+    mix[np.searchsorted(cells, first[0]), :split] = first[1]
+    np.add.at(mix[:, split:], np.searchsorted(cells, second[0]), second[1])
+    return cells, mix
+
+
 def compress(columns: Array) -> tuple[Array, Array]:
     """Write (cells, size, waves) as a basis (size, n) times a mix (cells, n, waves), with n ≤ size."""
     cells, size, waves = columns.shape
+    if not cells:
+        return np.zeros((size, 0), complex), columns[:, :0]
     if cells * waves >= size:
         return np.eye(size, dtype=complex), columns
     basis, mix = np.linalg.qr(columns.swapaxes(0, 1).reshape(size, -1))

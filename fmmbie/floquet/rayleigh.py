@@ -5,7 +5,7 @@ textbook formula, that does not divide by the wavenumber across the row, which v
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,13 +14,14 @@ from scipy import fft
 
 from fmmbie.arrays import EPSILON, Array, chunks, groups
 from fmmbie.floquet.bloch import Bloch
-from fmmbie.floquet.green import Packet, compress, mixtures
+from fmmbie.floquet.green import Packet, compress, mixtures, stacked
 from fmmbie.floquet.ports import Box
 from fmmbie.floquet.rule import Rule
 
 DECAYED = 37.0  # e-foldings after which an evanescent order is below rounding
 LEVELS = 20  # Chebyshev heights in a slab that is under 7/k thick, and thinner than its distance from the row
 BETAS = np.pi * chebyshev.chebpts1(20)  # within a cell, exp(iβx/L) is interpolated from these β
+FINE_ORDER = 24  # at least, on the panels that resolve a point's phase
 FINUFFT_FROM = 64  # points in one cell and slab
 _FROM_BETAS = np.linalg.inv(chebyshev.chebvander(BETAS / np.pi, len(BETAS) - 1))
 _FROM_LEVELS = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(LEVELS), LEVELS - 1))
@@ -118,10 +119,7 @@ class Sky:
     def sources(self) -> tuple[Array, Array, Array]:
         """The packet's mix and the local samples as one: their cells, a basis, and its mix."""
         assert self.packet is not None
-        cells, split = np.union1d(self.packet.cells, self.local_cells), self.packet.mix.shape[1]
-        joint = np.zeros((len(cells), split + self.local.shape[1], self.local.shape[2]), complex)
-        joint[np.searchsorted(cells, self.packet.cells), :split] = self.packet.mix
-        joint[np.searchsorted(cells, self.local_cells), split:] = self.local
+        cells, joint = stacked((self.packet.cells, self.packet.mix), (self.local_cells, self.local))
         return cells, *compress(joint)
 
     def spectrum(
@@ -134,7 +132,8 @@ class Sky:
         """
         assert self.packet is not None
         coarse, basis, split = self.packet.rule, self.sources[1], self.packet.mix.shape[1]
-        fine, parent = self._resolving(coarse, height, orders, reach + len(self.near) // 2 + 1)
+        reach += len(self.near) // 2 + 1
+        fine, parent = resolving(coarse, height / self.horizon.box.period, reach, self.horizon.accuracy)
         while squared and (sharp := (fine.pole.imag != 0) & (4 * fine.half > np.abs(fine.pole.imag))).any():
             fine, old = fine.split(1 + sharp)
             parent = parent[old]
@@ -223,30 +222,36 @@ class Sky:
                 yield order[start:stop], low + half * (chebyshev.chebpts1(LEVELS) + 1), blend[place]
             start = stop
 
-    def _resolving(self, coarse: Rule, height: float, orders: Array, reach: float) -> tuple[Rule, Array]:
-        """Halve `coarse` once for the products, and then until it resolves exp(iβ reach + iγ height)."""
-        horizon = self.horizon
-        rule, parent = coarse.split(np.full(len(coarse.arc), 2))
-        # The lower heights show where the highest one's evanescent waves begin.
-        heights = (
-            height
-            / horizon.box.period
-            * 0.125 ** np.arange(1 + np.log1p(height / horizon.box.period) / np.log(8))
+
+def resolving(
+    coarse: Rule, height: float, reach: float, accuracy: float, over_root: bool = False
+) -> tuple[Rule, Array]:
+    """A finer rule for what `coarse` resolves times exp(iβ reach + iγL height), and each panel's parent.
+
+    With `over_root` that factor is also divided by γL, as in a source's expansion.
+    """
+    phase = coarse.phase
+    # A product of two polynomials needs each panel halved at least.
+    rule, parent = replace(coarse, order=max(coarse.order, FINE_ORDER)).split(np.full(len(coarse.arc), 2))
+    # The lower heights show where the highest one's evanescent waves begin.
+    heights = height * 0.125 ** np.arange(1 + np.log1p(height) / np.log(8))
+    accuracy = max(accuracy, 20 * EPSILON * (1 + abs(phase) * height + 3 * reach))
+    grazing = np.unique(np.outer([1, -1], round(phase.real / (2 * np.pi)) + np.arange(-1, 2)))
+    pending = np.ones(len(rule.arc), bool)
+    while pending.any():
+        trial = rule[pending]
+        across = trial.bloch.orders(phase, grazing)[1][:, :, None]
+        phases = np.exp(1j * (across * heights + reach * trial.bloch.beta[:, None, None]))
+        weighted = trial.jacobian[:, :, None] * (phases / across if over_root else phases).reshape(
+            *trial.t.shape, -1
         )
-        accuracy = max(horizon.accuracy, 20 * EPSILON * (1 + abs(horizon.phase) * heights[0] + 3 * reach))
-        grazing = orders[np.abs(np.abs(orders) - horizon.phase.real / (2 * np.pi)) < 2]
-        pending = np.ones(len(rule.arc), bool)
-        while pending.any():
-            trial = rule[pending]
-            across = trial.bloch.orders(horizon.phase, grazing)[1]
-            phases = np.exp(1j * (across[:, :, None] * heights + reach * trial.bloch.beta[:, None, None]))
-            weighted = trial.jacobian[:, :, None] * phases.reshape(*trial.t.shape, -1)
-            tails = np.abs(trial.gauss.analysis[-2:] @ weighted).max(axis=(1, 2), initial=0)
-            pending[pending] = tails * np.maximum(trial.half, 0.02) > accuracy / 4
-            pending &= rule.half > 1e-9
-            rule, old = rule.split(1 + pending)
-            parent, pending = parent[old], pending[old]
-        return rule, parent
+        tails = np.abs(trial.gauss.analysis[-2:] @ weighted).max(axis=(1, 2), initial=0)
+        scale = np.maximum(1, np.abs(weighted).max(axis=(1, 2)))
+        pending[pending] = tails * np.maximum(trial.half, 0.02) > accuracy / 4 * scale
+        pending &= rule.half > 1e-9
+        rule, old = rule.split(1 + pending)
+        parent, pending = parent[old], pending[old]
+    return rule, parent
 
 
 def _fourier(frequencies: Array, strengths: Array, x: Array, accuracy: float) -> Array:

@@ -120,6 +120,11 @@ class Rule:
         pole = self.pole[panel]
         return basis if np.isnan(pole) else basis * (self.t[panel] - pole) / (t[:, None] - pole)
 
+    def panel_of(self, beta: float) -> int:
+        """The panel whose pole is nearest to `beta`."""
+        panels = np.flatnonzero(~np.isnan(self.pole))
+        return int(panels[np.abs(self.bloch_at(panels, self.pole[panels]).beta - beta).argmin()])
+
     def residue(self, panel: int) -> Array:
         """(order,): from a function's values at a pole panel's nodes to its residue in β."""
         pole = self.pole[panel]

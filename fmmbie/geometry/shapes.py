@@ -209,7 +209,7 @@ def closed_chain(key: str, points: object) -> Array:
         z = z[:-1]
     if len(z) < 3:
         raise InputError(key, f"has {len(z)} distinct points; an outline needs at least 3")
-    repeats = np.flatnonzero(z == np.roll(z, 1))
+    repeats = np.flatnonzero(np.abs(z - np.roll(z, 1)) <= 1e-14 * np.abs(z).max())
     if len(repeats):
         raise InputError(key, f"point {repeats[0] + 1} repeats the one before it; remove it")
     if abs(signed_area(z)) <= 1e-14 * np.abs(z - z[0]).max() ** 2:

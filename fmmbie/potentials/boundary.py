@@ -8,7 +8,7 @@ import numpy as np
 from fmmbie.arrays import Array
 from fmmbie.checkpoint import digest
 from fmmbie.geometry.locate import Outline
-from fmmbie.geometry.panels import Panels
+from fmmbie.geometry.panels import ORDER, Panels
 from fmmbie.potentials.body import Body
 from fmmbie.potentials.kernels import Poles
 
@@ -46,6 +46,11 @@ class Boundary:
     @cached_property
     def panel_of(self) -> Array:
         return np.repeat(np.arange(self.first_panel[-1]), np.diff(self.panel_start))
+
+    @cached_property
+    def node_of(self) -> Array:
+        place, width = np.arange(self.size) - self.panel_start[self.panel_of], np.diff(self.panel_start)
+        return ORDER * self.panel_of + ORDER * place // width[self.panel_of]
 
     @cached_property
     def body_of(self) -> Array:

@@ -23,6 +23,8 @@ from fmmbie.errors import InputError
 # The hypersingular part of Burton and Miller's equation is weighted by this many panel lengths.
 # That keeps it bounded on any mesh, and is large enough to lift the interior resonances.
 HYPERSINGULAR_WEIGHT = 0.01
+# Beside values, fluxes are scaled up by this, so that a skeleton keeps as many digits of both.
+FLUX_SCALE = 32
 
 
 @dataclass(frozen=True)
@@ -159,11 +161,12 @@ class Penetrable(Condition):
 
     def outside(self, k: complex, nodes: Nodes) -> Medium:
         w = nodes.weight[:, None]
-        return Medium(1, np.array([0, -1]), w * [1, 0], np.array([1, 0]), w * [0, 1])
+        return Medium(1, np.array([0, -1 / FLUX_SCALE]), w * [1, 0], np.array([1, 0]), w * [0, FLUX_SCALE])
 
     def inside(self, nodes: Nodes) -> Medium:
         w = nodes.weight[:, None]
-        return Medium(self.index, np.array([0, self.density]), w * [-1, 0], np.array([1, 0]), w * [0, 1])
+        charge = np.array([0, self.density / FLUX_SCALE])
+        return Medium(self.index, charge, w * [-1, 0], np.array([1, 0]), w * [0, FLUX_SCALE])
 
     @property
     def refraction(self) -> complex:

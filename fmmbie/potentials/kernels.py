@@ -52,8 +52,16 @@ class Poles:
 
     def plane_waves(self, kx: Array, ky: Array, origin: complex = 0) -> Array:
         """(poles, waves): the functionals of exp(i kx x + i ky y), with x + iy taken from `origin`."""
-        z, normal = (self.points - Points.at(origin))[:, None], self.normal[:, None]
+        normal = self.normal[:, None]
         factor = self.mono[:, None] + 1j * self.di[:, None] * (normal.real * kx + normal.imag * ky)
+        # Far out, neighbouring points share the bulk of their phase, and so its rounding.
+        grid = 1024 / np.hypot(np.abs(kx), np.abs(ky)).max(initial=1e-300)
+        bulk = np.round((self.points.anchor - origin) / grid) * grid
+        if bulk.any() and not (np.imag(kx).any() or np.imag(ky).any()):
+            factor = factor * np.exp(1j * (bulk.real[:, None] * kx + bulk.imag[:, None] * ky))
+        else:
+            bulk = 0 * bulk
+        z = (self.points - Points.at(origin).shifted(bulk))[:, None]
         return factor * np.exp(1j * (z.real * kx + z.imag * ky))
 
 

@@ -27,6 +27,7 @@ BATCH = 512  # pairs whose temporaries fit in the processor's cache
 _UPSAMPLE = FINE.weights[:, None] * RULE.interpolation(FINE.nodes)
 _DIFFERENTIATE = FINE.weights[:, None] * RULE.differentiation(FINE.nodes)
 _ENDS = RULE.interpolation(np.array([-1.0, 1.0]))
+_END_SLOPES = RULE.differentiation(np.array([-1.0, 1.0]))
 _FROM_MOMENTS = FINE.analysis / FINE.weights
 
 
@@ -70,6 +71,9 @@ def close_weights(
             # By parts, the hypersingular kernel is a Cauchy integral of the density's derivative.
             kept = np.abs(ends) > (0 if joints is None else joints[panel[part]])
             laplace = cauchy @ _DIFFERENTIATE + (kept * np.array([1, -1]) / ends) @ _ENDS
+            if joints is not None and not kept.all():  # nor may its derivative jump, to grow like a logarithm
+                excess = np.log(np.where(kept, 1, joints[panel[part]] / np.abs(ends)))
+                laplace += (excess * np.array([-1, 1]) / own.velocities(np.array([-1.0, 1.0]))) @ _END_SLOPES
         for row, direction in enumerate(directions, 1):
             n = direction[part, None]
             along_test = dot(gap, n)

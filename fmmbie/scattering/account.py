@@ -18,8 +18,8 @@ REMEDIES = {
     "move the angle or the wavenumber off the anomaly, or loosen the tolerance",
     "phase": "stage: rounding of the inputs, in the phase of a wave so far away; "
     "take points nearer the origin, or loosen the tolerance",
-    "corner": "stage: rounding, in a gradient on very short panels; "
-    "take points farther from corners and sources, or loosen the tolerance",
+    "gradient": "stage: the gradient, which magnifies rounding so near a boundary or a corner; "
+    "take points farther from it, or loosen the tolerance",
 }
 
 

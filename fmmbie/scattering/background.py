@@ -1,6 +1,7 @@
 """The row without its defects: its cell problem, its IFB rule, its modes and its steady waves."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,11 +11,11 @@ from fmmbie.checkpoint import digest
 from fmmbie.errors import InputError, SingularError
 from fmmbie.floquet.adapt import Adapted, adapt, measure
 from fmmbie.floquet.bloch import Bloch
-from fmmbie.floquet.green import Packet, solve_cells
+from fmmbie.floquet.green import Packet, solve_between, solve_cells
 from fmmbie.floquet.lattice import Lattice
 from fmmbie.floquet.ports import Ports
 from fmmbie.floquet.problem import CellProblem
-from fmmbie.floquet.rayleigh import Sky
+from fmmbie.floquet.rayleigh import Sky, resolving
 from fmmbie.floquet.rule import Rule
 from fmmbie.geometry.points import Points
 from fmmbie.potentials.boundary import Boundary
@@ -27,14 +28,15 @@ from fmmbie.scattering.scene import Scene
 from fmmbie.work import Work
 
 PROBES = 2  # random forcings that stand for all of W; one alone can be nearly blind to a pole
-ON_AXIS = 1e-12  # a pole's distance from the real β axis below which rounding could put it on either side
+NEAR_AXIS = 1e-7  # a pole this near the real β axis takes its side from its power, and not from rounding
+ON_AXIS = 100  # times the accuracy of the algebra: a pole this near the axis is on it
+NO_DIGITS = 1e-4  # where a resonance magnifies rounding to this, rounding k itself leaves no digit
 
 
 @dataclass(frozen=True)
 class Mode:
-    """A guided wave of unit power: its pole's panel of the rule, its β, and its state in cell 0."""
+    """A guided wave of unit power: its β, and its state in cell 0."""
 
-    panel: int
     beta: float
     state: Array
 
@@ -44,10 +46,9 @@ class Transform:
     """The IFB rule with what was learnt in adapting it."""
 
     rule: Rule
-    remote: Array  # (nodes, size, remote sources): the responses to those sources
     error: float  # relative to the size of W₀
     modes: list[tuple[Mode, Mode]]  # each going right, and going left
-    drift: float  # the uncertainty of the modes' β
+    poles: dict[float, float]  # the β of those on or very near the axis, and how uncertain each is
 
 
 @dataclass(frozen=True)
@@ -88,13 +89,33 @@ class Background:
         horizon = self.scene.horizon
         if cells is None or local is None:
             cells, local = np.zeros(0, int), np.zeros((2, 0, 0, 0))
-        far = [self.ports.receive(Poles.plain(Points.at(points))) for points in horizon.points]
-        return [Sky(horizon, edge, self.near[edge], far[edge], packet, cells, local[edge]) for edge in (0, 1)]
+        return [
+            Sky(horizon, edge, self.near[edge], self._far[edge], packet, cells, local[edge])
+            for edge in (0, 1)
+        ]
 
-    def remote_forcing(self, bloch: Bloch) -> Array:
-        """(phases, size, remote sources)."""
-        traces = self.scene.illumination.remote_traces(self.scene.boundaries[ROW].tests[self.rows], bloch)
-        return np.pad(traces, ((0, 0), (0, len(self.ports)), (0, 0)))
+    @cached_property
+    def _far(self) -> list[Array]:
+        return [self.ports.receive(Poles.plain(Points.at(points))) for points in self.scene.horizon.points]
+
+    def remote_traces(self, bloch: Bloch) -> Array:
+        """(phases, interface, remote sources)."""
+        return self.scene.illumination.remote_traces(self.scene.boundaries[ROW].tests[self.rows], bloch)
+
+    def remote_packet(self, coarse: Rule, work: Work) -> tuple[Packet, Array]:
+        """The row's answer to the remote sources, on a rule that follows their phases, and its panels' parents."""
+        scene, light = self.scene, self.scene.illumination
+        height = np.abs(light.remote.poles.points.z.imag[:, None] - light.levels).max() / light.period
+        fine, parent = resolving(coarse, height, scene.box.near + 1, scene.accuracy.algebra, over_root=True)
+        columns = len(light.remote) + min(
+            self.problem.size, 4 * len(light.waves) * (1 + len(scene.layout.cells))
+        )
+        memory.require(64 * len(fine) * self.problem.size * columns, "source", "sources so far from the row")
+        responses = solve_between(self.problem, coarse, fine, parent, self.remote_traces, work)
+        mix = np.eye(len(light.remote))[:, :, None] * (
+            light.remote.wave[:, None] == np.arange(len(light.waves))
+        )
+        return Packet(fine, responses, light.remote.cell, mix), parent
 
     def probes(self) -> Array:
         return np.exp(2j * np.pi * np.random.default_rng(0).random((self.problem.size, PROBES)))
@@ -102,23 +123,20 @@ class Background:
     def transform(self, nodes: int | None, work: Work) -> Transform:
         """Adapt the IFB rule, or fix it at that many `nodes`, and put each pole on its physical side."""
         scene, probes = self.scene, self.probes()
-        # Weighted so, a remote source's column is measured like its field.
-        scale = 1 / scene.illumination.sizes[scene.illumination.remote.wave]
+        # A remote source's expansion divides by γ, which magnifies the error near the branch points.
+        accuracy = scene.accuracy.rule / (10 if len(scene.illumination.remote) else 1)
+        start = Rule.uniform(scene.phase, nodes, accuracy)
 
         def sample(bloch: Bloch) -> Array:
-            def forcing(part: slice) -> Array:
-                remote = self.remote_forcing(bloch[part]) * scale
-                return np.concatenate([np.broadcast_to(probes, (len(remote), *probes.shape)), remote], axis=2)
+            return solve_cells(self.problem, bloch, lambda _: probes, work, start.order)
 
-            memory.require(48 * len(bloch) * len(probes) * (PROBES + len(scale)), "source", "the IFB rule")
-            return solve_cells(self.problem, bloch, forcing, work, start.order)
-
-        start = Rule.uniform(scene.phase, nodes, scene.accuracy.rule)
-        found = measure(start, sample) if nodes else adapt(start, sample, scene.accuracy.rule, work.team.size)
-        rule, modes, drift = self._orient(found)
-        home = np.tensordot(rule.weights(np.zeros(1))[0], found.values[:, :, :PROBES], 1)
-        size = max(1.0, float(np.linalg.norm(home) / np.linalg.norm(probes)))
-        return Transform(rule, found.values[:, :, PROBES:] / scale, found.error / size, modes, drift)
+        found = measure(start, sample) if nodes else adapt(start, sample, accuracy, work.team.size)
+        rule, modes, poles = self._orient(found)
+        home = np.tensordot(rule.weights(np.zeros(1))[0], found.values, 1)
+        error = found.errors.sum() / max(1.0, float(np.linalg.norm(home) / np.linalg.norm(probes)))
+        if not nodes and error > max(NO_DIGITS, 1e3 * accuracy):
+            raise singular(scene.k)
+        return Transform(rule, error, modes, poles)
 
     def plane_waves(self, work: Work) -> tuple[Array, Array, Array]:
         """For each plane wave: its state, its amplification, and what rounding the wavenumber does to it."""
@@ -136,10 +154,12 @@ class Background:
                 solve_cells(problem, moved, lambda part: forcing[grazing[part], :, :1], work)
                 - states[grazing, :, :1]
             )
-            floor[grazing] = np.max(
-                [np.abs(sky.samples(moved.beta, change)).max(axis=(1, 2)) for sky in self.skies()], axis=0
-            )
+            floor[grazing] = self.size(moved.beta, change)[:, 0]
         return states[:, :, 0], gain, floor
+
+    def size(self, beta: Array, states: Array) -> Array:
+        """(phases, columns): the largest value on the box's edges of states (phases, size, columns)."""
+        return np.max([np.abs(sky.samples(beta, states)).max(axis=1) for sky in self.skies()], axis=0)
 
     def power(self, bloch: Bloch, state: Array) -> float:
         """What a mode carries to the right: -½ σ* (∂G/∂β) σ, for its sources σ and the lattice sum G."""
@@ -167,48 +187,50 @@ class Background:
         far = np.einsum("si,sij,sj->s", read, slopes, sent) + weights * (read @ grazing) * (sent @ grazing)
         return -float((form - far[0] + far[1]).real) / 2
 
-    def _orient(self, found: Adapted) -> tuple[Rule, list[tuple[Mode, Mode]], float]:
+    def _orient(self, found: Adapted) -> tuple[Rule, list[tuple[Mode, Mode]], dict[float, float]]:
         """The limit of vanishing loss puts a real pole above the axis if its mode carries power to the right."""
         rule, scene = found.rule, self.scene
-        pole, heading, drift = rule.pole.copy(), np.zeros(len(rule.arc)), 0.0
-        values = found.values.reshape(len(rule.arc), rule.order, *found.values.shape[1:])[..., :PROBES]
+        pole, heading, doubts = rule.pole.copy(), np.zeros(len(rule.arc)), {}
+        values = found.values.reshape(len(rule.arc), rule.order, *found.values.shape[1:])
         modes: dict[bool, list[Mode]] = {True: [], False: []}
         for panel in np.flatnonzero(~np.isnan(pole)).tolist():
             off_axis = rule.bloch_at(np.array([panel]), pole[[panel]]).beta.imag[0]
-            bloch = rule.bloch_at(np.array([panel]), pole[[panel]].real)
-            bound = abs(bloch.beta[0]) > scene.phase.real
-            if not (bound and scene.lossless) and abs(off_axis) > ON_AXIS:
-                heading[panel] = np.sign(off_axis)
+            heading[panel] = np.sign(off_axis)
+            if abs(off_axis) > max(NEAR_AXIS, ON_AXIS * scene.accuracy.algebra):
                 continue
-            if not bound:
-                raise SingularError(
-                    f"the row has a bound state in the continuum at β = {bloch.beta[0]:.6f}; change the wavenumber"
-                )
+            bloch = rule.bloch_at(np.array([panel]), pole[[panel]].real)
             residues = np.tensordot(rule.residue(panel), values[panel], 1)
             state = residues[:, np.linalg.norm(residues, axis=0).argmax()]
             power = self.power(bloch, state)
-            pole[panel], heading[panel], drift = (
-                pole[panel].real,
-                np.sign(power),
-                max(drift, abs(off_axis), 4 * EPSILON),
-            )
-            modes[power > 0].append(
-                Mode(panel, float(bloch.beta[0]), self._phased(bloch, state) / np.sqrt(abs(power)))
-            )
+            beta, heading[panel] = float(bloch.beta[0]), np.sign(power)
+            doubts[beta] = max(4 * EPSILON, found.errors[panel] / np.linalg.norm(state) / 3)
+            # A mode may also lie among the radiating waves, if symmetry keeps it from them.
+            bound = abs(beta) > scene.phase.real or abs(off_axis) < ON_AXIS * scene.accuracy.algebra
+            if (bound and scene.lossless) or off_axis * power < 0:
+                pole[panel], doubts[beta] = pole[panel].real, max(doubts[beta], abs(off_axis))
+                modes[power > 0].append(Mode(beta, self._phased(bloch, state) / np.sqrt(abs(power))))
         right, left = (sorted(modes[way], key=lambda mode: abs(mode.beta)) for way in (True, False))
         # Reciprocity pairs them. A lone one is too weakly excited to matter, and so to be normalised.
         pairs = [(a, b) for a in right for b in left if abs(a.beta + b.beta) < 1e-7 * (np.pi - abs(a.beta))]
-        drift = max([drift, *(abs(a.beta + b.beta) for a, b in pairs)])
-        return replace(rule, pole=pole, heading=heading), pairs if scene.lossless else [], drift
+        return replace(rule, pole=pole, heading=heading), pairs if scene.lossless else [], doubts
 
     def _phased(self, bloch: Bloch, state: Array) -> Array:
-        """Turn a mode so that its order 0 is positive above the row, or below if it is clearly larger there."""
-        horizon, order = self.scene.horizon, np.zeros(1, int)
-        above, below = (
-            horizon.amplitudes(bloch.beta, sky.samples(bloch.beta, state[None, :, None]), order).item()
-            for sky in self.skies()
+        """Turn a mode so that the first of its strong orders is positive, above the row if it can be."""
+        horizon = self.scene.horizon
+        orders = horizon.orders(0)
+        orders = orders[np.argsort(np.abs(bloch.beta[0] + 2 * np.pi * orders), kind="stable")]
+        samples = [sky.samples(bloch.beta, state[None, :, None]) for sky in self.skies()]
+        amplitudes = np.hstack([horizon.amplitudes(bloch.beta, part, orders)[0] for part in samples]).ravel()
+        return state * np.exp(
+            -1j * np.angle(amplitudes[np.argmax(np.abs(amplitudes) > 0.3 * np.abs(amplitudes).max())])
         )
-        return state * np.exp(-1j * np.angle(above if 2 * abs(above) > abs(below) else below))
+
+
+def singular(k: complex) -> SingularError:
+    where = "at a band edge of the row, or at a state that the row or a defect binds"
+    return SingularError(
+        f"wavenumber {k.real:.15g} is {where}, so there is no unique answer; move it a little, or add loss"
+    )
 
 
 def guided_state(wave: GuidedWave, transform: Transform) -> Mode:

@@ -121,10 +121,8 @@ def _carried(field: RowField, number: int, way: int) -> Array:
     mode: Mode = field.modes[number][way]
     arriving = GuidedWave(number, ("right", "left")[way])
     amplitude = np.array([wave == arriving for wave in field.scene.illumination.waves], complex)
-    if packet := field.packet:
-        nodes = slice(mode.panel * packet.rule.order, (mode.panel + 1) * packet.rule.order)
-        residue = np.tensordot(packet.rule.residue(mode.panel), packet.responses[nodes], 1)
-        state = (1j, -1j)[way] * residue @ np.tensordot(np.exp(-1j * mode.beta * packet.cells), packet.mix, 1)
+    if field.packet:
+        state = (1j, -1j)[way] * field.packet.residue(mode.beta)
         amplitude += mode.state.conj() @ state / np.vdot(mode.state, mode.state)
     return np.abs(amplitude) ** 2
 

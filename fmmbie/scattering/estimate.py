@@ -2,8 +2,7 @@
 
 The main one is the extinction theorem: the outer representation must vanish inside every obstacle.
 It is evaluated between the nodes, by the same leap and pullback as any output, so it sees the mesh,
-the skeletons, the lattice sums, the IFB rule and GMRES at once. Just inside the boundary it gives
-the error of points near the boundary, and a little deeper that of points away from it.
+the skeletons, the lattice sums, the IFB rule and GMRES at once.
 """
 
 from dataclasses import dataclass
@@ -25,7 +24,6 @@ from fmmbie.work import Work
 MOST_CELLS = 6  # in which extinction is checked
 MOST_PANELS = 24  # in each: the roughest, and others spread round the boundary
 BETWEEN_NODES = 0.998  # an interpolant errs most near the ends of its panel
-TAIL_MARGIN = 3  # a panel is refined if its tail is within this factor of the roughest's, or of the tolerance
 
 
 @dataclass(frozen=True)
@@ -48,6 +46,10 @@ class Estimate:
     def cause(self) -> str:
         return max(self.parts, key=lambda name: float(np.max(self.parts[name] / self.sizes, initial=0)))
 
+    def blames(self, cause: str) -> bool:
+        """Whether that cause could account for the error."""
+        return cause in self.parts and bool(self.parts[cause].max() >= self.error.max() / 100)
+
     def pieces(self, tolerance: float) -> list[Array]:
         """By kind, into how many pieces each panel should be cut."""
         return [
@@ -64,7 +66,9 @@ def estimate(field: Field, gmres: Gmres, work: Work) -> Estimate:
     checks: list[tuple[int, Points]] = []
     kinds = scene.layout.kind(cells)
     for kind, these in groups(kinds):
-        tails = _tails(scene.boundaries[kind], field.densities(kind, cells[these]) / sizes)
+        tails = _tails(
+            scene.boundaries[kind], field.densities(kind, cells[these]) / (sizes * scene.swell(cells[these]))
+        )
         roughness[kind] = tails.max(axis=1)
         # Every kind of cell is looked at, and where there are many of one, its roughest.
         for i in np.argsort(-tails.max(axis=0), kind="stable")[: max(1, MOST_CELLS // len(set(kinds)))]:
@@ -72,9 +76,8 @@ def estimate(field: Field, gmres: Gmres, work: Work) -> Estimate:
 
     def extinction(some: list[tuple[int, Points]]) -> Array:
         cell = np.concatenate([np.full(len(points), number) for number, points in some])
-        return np.abs(
-            field.outer(cell, Points.join([points for _, points in some]), False, inside=True)[0]
-        ).max(axis=0)
+        values = field.outer(cell, Points.join([points for _, points in some]), False, inside=True)[0]
+        return (np.abs(values) / scene.swell(cell)).max(axis=0)
 
     shares = [checks[rank :: work.team.size] for rank in range(min(len(checks), work.team.size))]
     residual = np.max([0 * sizes, *work.map(extinction, shares)], axis=0)
@@ -111,23 +114,23 @@ def _cells(field: Field) -> Array:
 
 
 def _tails(boundary: Boundary, density: Array) -> Array:
-    """(panels, cells): about the first Legendre coefficient that the nodes miss, of values and of fluxes."""
-    tails = []
-    for number, body in enumerate(boundary.bodies):
-        own = density[boundary.unknowns(number)].reshape(
-            len(body.panels), ORDER, len(body.condition.fluxes), -1
+    """(panels, cells): about the first Legendre coefficient that the nodes miss, as an error in the field."""
+    panels, sources = boundary.outline.panels, boundary.sources
+    first = np.searchsorted(boundary.node_of, np.arange(len(panels.weights)))
+    # A flux's error makes a potential some ORDER times smaller.
+    scales = (sources.mono, ORDER * np.tile(RULE.weights, len(panels))), (sources.di, panels.weights)
+    tails = np.zeros((len(panels), density.shape[1]))
+    for strength, weight in scales:
+        values = np.add.reduceat(strength[:, None, None] * density, first) / weight[:, None, None]
+        sizes = np.abs(
+            np.tensordot(RULE.analysis[-4:], values.reshape(len(panels), ORDER, *density.shape[1:]), (1, 1))
         )
-        own = own / np.where(body.condition.fluxes, RULE.weights[:, None], 1)[:, :, None]
-        sizes = np.abs(np.tensordot(RULE.analysis[-4:], own, (1, 1))).max(axis=2)
         last, before = sizes[2:].max(axis=0), sizes[:2].max(axis=0)
-        tail = last * np.sqrt(np.minimum(1, last / np.maximum(before, 1e-300)))
-        # A flux's error makes a potential some ORDER times smaller.
-        tail = tail.reshape(len(body.panels), density.shape[1], -1).max(axis=2) / (
-            ORDER if all(body.condition.fluxes) else 1
+        tails = np.maximum(
+            tails, (last * np.sqrt(np.minimum(1, last / np.maximum(before, 1e-300)))).max(axis=2)
         )
-        tail[body.stars[:, 1:3]] = 0  # a compressed density is not meant to be smooth
-        tails.append(tail)
-    return np.concatenate(tails)
+    tails[boundary.stars[:, 1:3]] = 0  # a compressed density is not meant to be smooth
+    return tails
 
 
 def _just_inside(boundary: Boundary, tails: Array) -> Points:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fmmbie.arrays import EPSILON, Array, chunks, groups
-from fmmbie.geometry.locate import Place
+from fmmbie.arrays import Array, chunks, groups
+from fmmbie.geometry.locate import Feet, Place, within
 from fmmbie.geometry.points import Points
 from fmmbie.potentials.evaluation import Sheet
 from fmmbie.potentials.split import close_pairs
@@ -15,7 +15,8 @@ from fmmbie.scattering.scene import Scene
 from fmmbie.work import Work
 
 DENSITY_ENTRIES = 2**23  # of all the cells that are evaluated together
-DIFFERENTIATION = 200  # what the derivative on a panel of unit length makes of rounding in the values
+STEEPEST = 40  # about the slope, on a panel of unit length, of an error of size 1 at its ends
+ROUNDINGS = 30  # that a value collects on its way down a corner's levels
 
 
 @dataclass(frozen=True)
@@ -47,13 +48,13 @@ class Field(ABC):
         largest = max((boundary.size for boundary in self.scene.boundaries), default=1)
         for part in chunks(len(cells), DENSITY_ENTRIES / (3 * largest * self.waves)):
             chosen = (rank >= part.start) & (rank < part.stop)
-            outside, within = (np.flatnonzero(chosen & side) for side in (place.body < 0, place.body >= 0))
+            outside, inner = (np.flatnonzero(chosen & side) for side in (place.body < 0, place.body >= 0))
             if len(outside):
                 result[:, outside] = self.outer(cell[outside], place.points[outside], gradient)
-            for kind, of_kind in groups(self.scene.layout.kind(cell[within])):
-                for body, of_body in groups(place.body[within[of_kind]]):
+            for kind, of_kind in groups(self.scene.layout.kind(cell[inner])):
+                for body, of_body in groups(place.body[inner[of_kind]]):
                     if self.scene.boundaries[kind].bodies[body].condition.refraction:
-                        these = within[of_kind[of_body]]
+                        these = inner[of_kind[of_body]]
                         result[:, these] = self._inner(kind, body, cell[these], place.points[these], gradient)
         result[1:, place.on_corner] = complex(np.nan, np.nan)
         return result
@@ -75,29 +76,34 @@ class Field(ABC):
                     result[:, point[these]] += values[:, these]
         return result
 
-    def gradient_noise(self, z: Array) -> float:
-        """The most that rounding a field of size 1 on the panels does to its gradient at these points."""
-        scene, noise = self.scene, 0.0
+    def differentiation(self, z: Array) -> tuple[float, float]:
+        """The most that the gradient at these points makes of a unit error in the boundary's values.
+
+        The first factor is for the error of the solve, and the second for rounding, which also
+        meets the short panels that resolve a corner.
+        """
+        scene, rough, rounded = self.scene, 0.0, 0.0
         cell, place = scene.atlas.locate(z)
         for m in range(-scene.illumination.near, scene.illumination.near + 1):
             for kind, these in groups(scene.layout.kind(cell + m)):
+                if kind == VACANT:
+                    continue
+                boundary, points = (
+                    scene.boundaries[kind],
+                    place.points[these].shifted(-m * scene.layout.period),
+                )
+                panels = boundary.outline.panels
+                point, panel = close_pairs(panels, points.z)
                 # Where all the unknowns are fluxes, nothing is differentiated.
-                if kind != VACANT and scene.boundaries[kind].sources.di.any():
-                    outline, points = (
-                        scene.boundaries[kind].outline,
-                        place.points[these].z - m * scene.layout.period,
-                    )
-                    point, panel = close_pairs(outline.panels, points)
-                    tips = outline.panels.start.z[outline.following[panel]], outline.panels.start.z[panel]
-                    lengths = outline.panels.lengths[panel]
-                    for tip, is_corner in zip(
-                        tips, (outline.corner[outline.following[panel]], outline.corner[panel]), strict=True
-                    ):
-                        lengths = np.where(
-                            is_corner, np.minimum(lengths, np.abs(points[point] - tip) / 2), lengths
-                        )
-                    noise = max(noise, DIFFERENTIATION * EPSILON / lengths.min(initial=np.inf))
-        return noise
+                valued = np.logical_or.reduceat(boundary.sources.di != 0, boundary.panel_start[:-1])[panel]
+                point, panel = point[valued], panel[valued]
+                distance = np.abs(Feet.find(panels, panel, points[point]).gap)
+                rough = max(rough, 1 / (3 * distance + panels.lengths[panel] / STEEPEST).min(initial=np.inf))
+                tips = panels.start[boundary.stars[:, 2]]
+                tip, near = within(tips.z, points.z[point], panels.lengths[panel])
+                scale = distance[near] + np.abs(points[point[near]] - tips[tip]) / STEEPEST
+                rounded = max(rounded, ROUNDINGS / scale.min(initial=np.inf))
+        return rough, rounded
 
     def _inner(self, kind: int, number: int, cell: Array, points: Points, gradient: bool) -> Array:
         boundary, (cells, which) = self.scene.boundaries[kind], np.unique(cell, return_inverse=True)

@@ -18,7 +18,7 @@ SLACK = 4 * EPSILON  # a point this near a boundary, relative to its coordinates
 class Placed:
     obstacle: Obstacle
     cell: int | None  # of a defect that holds it; None in the row
-    number: int  # in that cell, from 1
+    number: int  # in that cell, from 0
     shift: float = 0.0
 
     @property
@@ -26,7 +26,7 @@ class Placed:
         return "obstacle" if self.cell is None else "defect"
 
     def __str__(self) -> str:
-        return f"obstacle {self.number} of " + (
+        return f"obstacle[{self.number}] of " + (
             "the row" if self.cell is None else f"the defect in cell {self.cell}"
         )
 
@@ -51,7 +51,7 @@ class Layout:
             placed = [
                 Placed(o, cell, n, cell * period)
                 for cell, own in structure.defects.items()
-                for n, o in enumerate(own, 1)
+                for n, o in enumerate(own)
             ]
             return cls(period, False, [placed] if placed else [], none, none)
         defects = {cell: own for cell, own in structure.defects.items() if own != structure.row}
@@ -60,7 +60,7 @@ class Layout:
             if own:
                 first.setdefault(own, cell)
         number = {own: kind for kind, own in enumerate(first)}
-        contents = [[Placed(o, cell, n) for n, o in enumerate(own, 1)] for own, cell in first.items()]
+        contents = [[Placed(o, cell, n) for n, o in enumerate(own)] for own, cell in first.items()]
         kinds = np.array([number.get(own, VACANT) for own in defects.values()], int)
         return cls(period, True, contents, np.array(list(defects), int), kinds)
 

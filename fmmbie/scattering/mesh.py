@@ -22,6 +22,7 @@ from fmmbie.scattering.layout import Placed
 TOUCHING = 1e-11  # obstacles this close, relative to their coordinates, cannot be told from touching ones
 SHORTEST = 1e-14  # panel, in its arc's parameter
 CORNER_STRENGTH = 0.03  # a corner's singularity against a point source's, in the 16th coefficient
+SOURCE_NOISE = 4e-15  # the rounding in a source's tail
 BESIDE_A_STAR = 3e-13  # what a dyadic grading leaves of a point source's flux; finer would gain nothing
 
 
@@ -141,7 +142,7 @@ class Surroundings:
         panels, body = outline.panels[fresh], outline.body[fresh]
         coarse = np.zeros(len(outline.body), bool)
         _, panel, tail = refine.pole_tails(panels, self.sources)
-        coarse[fresh[panel[tail > accuracy]]] = True
+        coarse[fresh[panel[tail > max(accuracy / 5, SOURCE_NOISE)]]] = True
 
         corner, panel, tail = refine.pole_tails(panels, self.corners)
         star_of = np.full(len(coarse), -1)
@@ -216,8 +217,6 @@ def _cuts(
     size = max(abs(k), abs(inner), condition.surface_wavenumber)
     decay = max(k.imag, abs(inner.imag))
     wavenumber = complex(np.sqrt(max(size**2 - decay**2, 0)), decay)
-    if not all(condition.fluxes):
-        accuracy = max(accuracy / 10, 1e-14)  # a gradient near the boundary differentiates the density
     outline = shape.outline()
     perimeter = np.abs(outline - np.roll(outline, 1)).sum()
     longest = min(longest, ORDER * perimeter / least_nodes) if least_nodes else longest

@@ -7,7 +7,7 @@ import numpy as np
 
 from fmmbie import threads
 from fmmbie.arrays import EPSILON, Array
-from fmmbie.errors import InputError, SingularError
+from fmmbie.errors import InputError
 from fmmbie.floquet.adapt import nearest_pole
 from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.rule import Rule
@@ -17,11 +17,10 @@ from fmmbie.scattering.background import Background, Mode
 from fmmbie.scattering.cell import Gmres
 from fmmbie.scattering.estimate import estimate
 from fmmbie.scattering.incident import GuidedWave
-from fmmbie.scattering.row import RowField, Sensitivity, Steady, row_cells
+from fmmbie.scattering.row import RowField, Sensitivity, Steady, drift, row_cells
 from fmmbie.scattering.scene import Scene, wavenumber_of
 from fmmbie.scattering.settings import Settings
 from fmmbie.scattering.solution import Solution
-from fmmbie.scattering.solve import NO_DIGITS
 from fmmbie.scattering.structure import Structure
 from fmmbie.work import Work
 
@@ -53,27 +52,24 @@ def guided_modes(
     if not isinstance(structure, Structure):
         raise InputError("structure", f"expected a Structure, got {structure!r:.40}")
     row = Structure(structure.row, period=structure.period)
-    scene = Scene.prepare(row, [], k, settings)
+    scene = Scene.prepare(row, [], k, settings, guides=True)
     if not scene.lossless:
         raise InputError(
             "wavenumber" if k.imag else "obstacle", "has loss, so no wave is guided for ever; remove the loss"
         )
-    # From kL = π on, some order radiates at every β.
-    if scene.phase.real >= np.pi or not any(obstacle.boundary.binds_waves for obstacle in row.row):
+    if not any(obstacle.boundary.binds_waves for obstacle in row.row):
         return []
     gmres = Gmres(settings.krylov, scene.accuracy.algebra)
     with threads.limit(work.threads_for(scene.unknowns)):
         background = row_cells(scene, gmres, work)[1]
         transform = background.transform(None, work)
-        if transform.error > NO_DIGITS:
-            raise SingularError(
-                f"wavenumber {k.real:.15g} is at a band edge, where no wave travels; move it a little"
-            )
         modes = []
         for number, (mode, _) in enumerate(transform.modes):
             lit = replace(scene, illumination=replace(scene.illumination, waves=(GuidedWave(number),)))
             steady = Steady(np.zeros(1, int), Bloch.at(scene.phase, np.array([mode.beta])), mode.state[None])
-            known = Sensitivity(transform.error, np.ones(1), np.zeros(1), transform.drift)
+            known = Sensitivity(
+                transform.error, np.ones(1), np.zeros(1), drift(background, transform, steady, None, 1)
+            )
             own = RowField(lit, background, steady, None, np.zeros((0, 0)), {}, transform.modes, known)
             found = estimate(own, gmres, work)
             account = Account(
@@ -86,7 +82,7 @@ def guided_modes(
 
 def _group_velocity(scene: Scene, rule: Rule, mode: Mode, gmres: Gmres, work: Work) -> float:
     """By the complex step: the loss Im k moves the pole by i Im k L / v."""
-    panel = rule[mode.panel : mode.panel + 1]
+    panel = rule[[rule.panel_of(mode.beta)]]
     room = float(panel.half[0] * panel.speed(np.array(0), panel.pole[0].real))
     # Near a band edge the wave is as slow as the pole is close to its mirror image.
     loss = max(STEP * room * min(1, room), 1e3 * EPSILON)

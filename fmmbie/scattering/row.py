@@ -24,6 +24,8 @@ from fmmbie.scattering.scene import Scene
 from fmmbie.scattering.tbc import TransparentBoundary
 from fmmbie.work import Work
 
+INSIDE_THE_BOX = 3  # a guided wave among the obstacles, against its size on the box's edges
+
 
 @dataclass(frozen=True)
 class Steady:
@@ -46,7 +48,7 @@ class Sensitivity:
     rule: float  # the IFB rule's, relative to the forcing
     gain: Array  # for each wave, the most that a system on its way amplifies an error
     grazing: Array  # for each wave, what rounding the wavenumber does to it near a Wood anomaly
-    drift: float  # the uncertainty of the guided modes' β
+    drift: Array  # for each wave, what the uncertain β of its guided parts adds with every cell
 
 
 @dataclass(frozen=True)
@@ -71,22 +73,29 @@ class RowField(Field):
         steady = Steady(light.planes, light.bloch, states)
         if len(light.planes) == count and not len(scene.layout.cells):
             return cls(
-                scene, background, steady, None, np.zeros((0, 0)), {}, [], Sensitivity(0, gain, grazing, 0)
+                scene,
+                background,
+                steady,
+                None,
+                np.zeros((0, 0)),
+                {},
+                [],
+                Sensitivity(0, gain, grazing, 0 * gain),
             )
 
         with work.stage("ifb rule"):
             transform = background.transform(nodes, work)
             rule, steady = transform.rule, _with_guided(steady, scene, transform)
+            remote, parent = background.remote_packet(rule, work) if len(light.remote) else (None, rule.arc)
         tbc = TransparentBoundary(scene, cells, background.ports)
-        remote = np.eye(count)[light.remote.wave] * np.eye(len(light.remote))[:, :, None]
         defects: dict[int, Array] = {}
         if len(scene.layout.cells):
             with work.stage("background green"):
                 green = Convolution.accumulate(problem, rule, tbc.active, work)
             with work.stage("tbc"):
                 arriving = steady.leap(tbc.active, count)
-                if len(remote):
-                    arriving += Packet(rule, transform.remote, light.remote.cell, remote).leap(tbc.active)
+                if remote:
+                    arriving += remote.leap(tbc.active)
                 forcing, defects, trapping = tbc.solve(green, arriving, gmres)
                 gain = np.maximum(gain, trapping)
         else:
@@ -94,18 +103,25 @@ class RowField(Field):
 
         with work.stage("leap"):
             basis, mix = compress(forcing)
-            responses = np.concatenate(
-                [solve_cells(problem, rule.bloch, lambda _: basis, work, rule.order), transform.remote],
-                axis=2,
+            packet = Packet(
+                rule, solve_cells(problem, rule.bloch, lambda _: basis, work, rule.order), tbc.active, mix
             )
-            where = np.union1d(tbc.active, light.remote.cell)
-            joint = np.zeros((len(where), responses.shape[2], count), complex)
-            joint[np.searchsorted(where, tbc.active), : basis.shape[1]] = mix
-            np.add.at(joint[:, basis.shape[1] :], np.searchsorted(where, light.remote.cell), remote)
+            if remote:
+                packet = packet.on(remote.rule, parent) + remote
         problem.forget()
-        packet = Packet(rule, responses, where, joint) if len(where) else None
-        sensitivity = Sensitivity(transform.error, gain, grazing, transform.drift)
-        return cls(scene, background, steady, packet, basis, defects, transform.modes, sensitivity)
+        sensitivity = Sensitivity(
+            transform.error, gain, grazing, drift(background, transform, steady, packet, count)
+        )
+        return cls(
+            scene,
+            background,
+            steady,
+            packet if len(packet.cells) else None,
+            basis,
+            defects,
+            transform.modes,
+            sensitivity,
+        )
 
     def leap(self, cells: Array) -> Array:
         """(cells, size, waves): the background's state in any cells."""
@@ -199,7 +215,9 @@ class RowField(Field):
         def forcing(part: slice) -> Array:
             mix = np.tensordot(phases(part, packet.cells), packet.mix, 1)
             own, remote = np.split(mix, [self.basis.shape[1]], axis=1)
-            return self.basis @ own + background.remote_forcing(bloch[part]) @ remote
+            forcing = self.basis @ own
+            forcing[:, : len(background.rows)] += background.remote_traces(bloch[part]) @ remote
+            return forcing
 
         incoming = solve_cells(background.problem, bloch, forcing, work)[:, : background.problem.interface]
         sources = scene.illumination.sources[scene.illumination.sources.host < 0]
@@ -216,6 +234,19 @@ class RowField(Field):
                     radiated[int(scene.layout.kind(np.array(cell)))] @ density * phases(part, np.array(cell))
                 )
         return pattern
+
+
+def drift(
+    background: Background, transform: Transform, steady: Steady, packet: Packet | None, waves: int
+) -> Array:
+    """For each wave, the size of its guided parts times the uncertainty of their β."""
+    total = np.zeros(waves)
+    for beta, doubt in transform.poles.items():
+        states = packet.residue(beta) if packet else np.zeros((background.problem.size, waves), complex)
+        for wave, own, state in zip(steady.wave, steady.bloch.beta, steady.states, strict=True):
+            states[:, wave] += state * (own == beta)
+        total += doubt * INSIDE_THE_BOX * background.size(np.array([beta]), states[None])[0]
+    return total
 
 
 def row_cells(scene: Scene, gmres: Gmres, work: Work) -> tuple[Cells, Background]:

@@ -11,16 +11,19 @@ from fmmbie.arrays import Array
 from fmmbie.errors import InputError
 from fmmbie.floquet.ports import LEAST_GAP, Box
 from fmmbie.floquet.rayleigh import Horizon
+from fmmbie.geometry.points import Points
+from fmmbie.geometry.shapes import signed_area
 from fmmbie.potentials.body import CornerStore
 from fmmbie.potentials.boundary import Boundary
+from fmmbie.potentials.kernels import Poles
 from fmmbie.scattering.illumination import Illumination, Sources
 from fmmbie.scattering.incident import GuidedWave, Incident, PlaneWave, PointSource
-from fmmbie.scattering.layout import ROW, Atlas, Layout
+from fmmbie.scattering.layout import ROW, Atlas, Layout, Placed
 from fmmbie.scattering.mesh import Mesh, Surroundings
 from fmmbie.scattering.settings import Accuracy, Settings
 from fmmbie.scattering.structure import FARTHEST_CELL, Structure
 
-GUIDED_TOLERANCE = 1e-13  # a guided wave multiplies the error of its Bloch phase by the cells it crosses
+DIFFERENTIATED = 10  # a gradient near a boundary differentiates any unknown that is a value
 
 
 @dataclass(frozen=True)
@@ -35,12 +38,34 @@ class Scene:
 
     @classmethod
     def prepare(
-        cls, structure: Structure, waves: Sequence[Incident], k: complex, settings: Settings
+        cls,
+        structure: Structure,
+        waves: Sequence[Incident],
+        k: complex,
+        settings: Settings,
+        guides: bool = False,
     ) -> "Scene":
-        """Check the problem and mesh it."""
+        """Check the problem and mesh it. `guides` says that the row is known to guide a wave.
+
+        A guided wave multiplies the error of its Bloch phase by the cells that it crosses, so a row
+        that may have one is solved to rounding whatever the tolerance.
+        """
         _check(structure, waves, k)
         layout, period = Layout.of(structure), structure.period
-        accuracy = cls.accuracy_for(structure, k, settings.tolerance)
+        tolerance, radians = settings.tolerance, _radians(layout, k)
+        if not all(
+            all(placed.obstacle.boundary.fluxes) for contents in layout.contents for placed in contents
+        ):
+            tolerance /= DIFFERENTIATED
+        accuracy = Accuracy.of(tolerance, radians)
+        # From kL = π on some order radiates at every β, and a guided wave is rare.
+        if guides or (
+            abs(k) * period < np.pi and any(obstacle.boundary.binds_waves for obstacle in structure.row)
+        ):
+            # Where modes are asked for by number, the rule must not pass over a faint one.
+            counted = not waves or any(isinstance(wave, GuidedWave) for wave in waves)
+            finest = Accuracy.of(0, radians)
+            accuracy = finest if counted else replace(finest, rule=accuracy.rule)
         # Far cells are reached by the plain rule alone.
         longest = LEAST_GAP * period / 2 if layout.periodic else np.inf
         meshes = [Mesh.alone(own, k, accuracy.mesh, longest, settings.least_nodes) for own in layout.contents]
@@ -60,16 +85,6 @@ class Scene:
             k, period, box.near if layout.periodic else 0, levels, tuple(waves), sources
         )
         return cls(structure, layout, illumination, accuracy, meshes, box, margin).resolved(meshes)
-
-    @staticmethod
-    def accuracy_for(structure: Structure, k: complex, tolerance: float, tighten: float = 1) -> Accuracy:
-        """`tighten` divides the tolerance of the algebra and the IFB rule. A mesh is refined where it errs."""
-        radians = _radians(Layout.of(structure), k)
-        if abs(k) * structure.period < np.pi and any(
-            obstacle.boundary.binds_waves for obstacle in structure.row
-        ):
-            tolerance = GUIDED_TOLERANCE
-        return replace(Accuracy.of(tolerance / tighten, radians), mesh=Accuracy.of(tolerance, radians).mesh)
 
     def resolved(self, meshes: list[Mesh]) -> "Scene":
         """This scene with `meshes`, refined for what stands near them."""
@@ -114,6 +129,15 @@ class Scene:
     def horizon(self) -> Horizon:
         return Horizon(self.phase, self.box, self.margin, self.accuracy.algebra)
 
+    def swell(self, cells: Array) -> Array:
+        """(cells, waves): how far above 1 a damped plane wave rises on the obstacles of these cells."""
+        light, swell = self.illumination, np.ones((len(cells), len(self.illumination.waves)))
+        if self.k.imag and self.meshes:
+            corners = self.atlas.bounds.real.ravel()[:, None] + 1j * np.array(light.levels)
+            size = np.abs(light.plane_traces(Poles.plain(Points.at(corners.ravel())))).max(axis=0)
+            swell[:, light.planes] = np.maximum(1, size * np.exp(-cells[:, None] * light.bloch.beta.imag))
+        return swell
+
     def sources_near(self, kind: int) -> Array:
         """The sources that some cell of this kind has near it, relative to that cell."""
         sources, near = self.illumination.sources, self.illumination.near
@@ -137,6 +161,9 @@ def _check(structure: Structure, waves: Sequence[Incident], k: complex) -> None:
     if len(waves) > limits.MOST_WAVES:
         raise InputError("incident", f"has {len(waves):,} waves; give at most {limits.MOST_WAVES:,}")
     period = structure.period
+    for key, length in (("period", period), ("wavenumber", 1 / abs(k))):
+        if not 1 / limits.LARGEST_LENGTH < length < limits.LARGEST_LENGTH:
+            raise InputError(key, "is out of range; choose a unit of length nearer the size of the problem")
     if structure.row and k.imag * period > limits.MOST_DECAY:
         raise InputError(
             "wavenumber", f"decays by over exp(-{limits.MOST_DECAY:g}) in a period; lower its imaginary part"
@@ -170,8 +197,9 @@ def _radians(layout: Layout, k: complex) -> float:
     placed = [one for contents in layout.contents for one in contents]
     if not placed:
         return 1.0
+    with np.errstate(all="ignore"):
+        sizes = np.array([_size(one) for one in placed])
     outlines = [one.obstacle.outline(64) for one in placed]
-    sizes = np.array([np.hypot(np.ptp(z.real), np.ptp(z.imag)) for z in outlines])
     across = abs(k) * max(sizes * [max(1, abs(one.obstacle.boundary.refraction)) for one in placed])
     if layout.periodic:
         z = np.concatenate(outlines)
@@ -187,3 +215,19 @@ def _radians(layout: Layout, k: complex) -> float:
             "wavenumber", f"puts {across / (2 * np.pi):.3g} wavelengths across a cell; keep to {allowed}"
         )
     return float(across)
+
+
+def _size(placed: Placed) -> float:
+    """An obstacle's diameter, if floating point can tell its shape."""
+    z = placed.obstacle.shape.outline(64)
+    size = float(np.hypot(np.ptp(z.real), np.ptp(z.imag)))
+    if not 1 / limits.LARGEST_LENGTH < size < limits.LARGEST_LENGTH:
+        raise InputError(
+            placed.key, f"{placed} is {size:.3g} across; choose a unit of length nearer its size"
+        )
+    thickness = abs(signed_area(z / size)) * size
+    if thickness < limits.THINNEST * (size + abs(complex(*placed.obstacle.center))):
+        raise InputError(
+            placed.key, f"{placed} is too small or thin for its coordinates to resolve; enlarge it"
+        )
+    return size

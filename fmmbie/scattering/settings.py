@@ -1,6 +1,6 @@
 """What a solve is asked for, and the accuracy that each stage then works to."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from fmmbie import checks, limits
 from fmmbie.errors import InputError
@@ -8,7 +8,7 @@ from fmmbie.krylov import Krylov
 
 # The least that each stage can resolve above its own rounding.
 FINEST_MESH = 1e-14
-FINEST_ALGEBRA = 2e-15
+FINEST_ALGEBRA = 3e-15
 FINEST_RULE = 1e-14
 
 
@@ -39,13 +39,23 @@ class Accuracy:
     mesh: float  # of a density's interpolant on a panel
     algebra: float  # of skeletons and GMRES
     rule: float  # of each IFB panel
+    rounding: float  # how many times a matrix entry is rounded, through the phase in it
 
     @classmethod
     def of(cls, tolerance: float, radians: float) -> "Accuracy":
         """For a cell that is `radians` of phase across, which is rounded in every matrix entry."""
         rounding = max(1, radians / 20)
-        return cls(
-            max(tolerance / 10, FINEST_MESH),
-            max(tolerance / 100, FINEST_ALGEBRA * rounding),
-            max(tolerance, FINEST_RULE * rounding),
+        return cls(max(tolerance / 10, FINEST_MESH), tolerance / 100, tolerance, rounding).tightened(1)
+
+    def tightened(self, factor: float) -> "Accuracy":
+        """The mesh is left out: it is refined where it errs."""
+        algebra, rule = self.algebra / factor, self.rule / factor
+        return replace(
+            self,
+            algebra=max(algebra, FINEST_ALGEBRA * self.rounding),
+            rule=max(rule, FINEST_RULE * self.rounding),
         )
+
+    @property
+    def is_finest(self) -> bool:
+        return self.algebra == self.tightened(2).algebra

@@ -1,5 +1,6 @@
 """A solved problem: its field at any points, its far field, its power, and what it cost."""
 
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -190,17 +191,25 @@ class Solution:
         scene, account, period = self._scene, self._account, self.structure.period
         magnitude = np.nan_to_num(np.abs(values[0]))
         sizes = np.maximum(scene.illumination.sizes, magnitude.max(axis=0, initial=0))
-        drift = self._field.sensitivity.drift if isinstance(self._field, RowField) else 0.0
-        turn = np.abs(z) * (EPSILON * abs(scene.k) / 2 + drift / period)
+        phase = EPSILON * abs(scene.k) / 2 * (np.abs(z)[:, None] * magnitude).max(axis=0, initial=0)
+        if isinstance(self._field, RowField):
+            phase += self._field.sensitivity.drift * (np.abs(z).max(initial=0) + self._extent) / period
+        # An error is made where the wave is strongest, and the transform spreads it.
+        ends = np.round(np.array([z.real.min(), z.real.max()]) / period) if len(z) else np.zeros(0)
+        error = account.error * scene.swell(
+            np.concatenate([ends * scene.layout.periodic, scene.layout.cells])
+        ).max(axis=0, initial=1)
         errors = {
-            account.cause: account.error / sizes,
-            "phase": (turn[:, None] * magnitude).max(axis=0, initial=0) / sizes,
+            account.cause: error / sizes,
+            "phase": phase / sizes,
             "grazing": self._grazing * (1 + np.abs(z.imag).max(initial=0) / period) / sizes,
         }
         if len(values) > 1 and len(z):
             slopes = np.nan_to_num(np.abs(values[1:])).max(axis=(0, 1))
-            noise = self._field.gradient_noise(z[np.isfinite(values[1:]).any(axis=(0, 2))])
-            errors["corner"] = noise * sizes / np.where(slopes > 0, slopes, np.inf)
+            rough, rounded = self._field.differentiation(z[np.isfinite(values[1:]).any(axis=(0, 2))])
+            errors["gradient"] = (rough * error + rounded * EPSILON * sizes) / np.where(
+                slopes > 0, slopes, np.inf
+            )
         return errors
 
     def _judge(self, errors: dict[str, Array]) -> float:
@@ -214,7 +223,7 @@ class Solution:
             message = (
                 f"the error is about {error:.1e}, above the tolerance {self.tolerance:g}; {REMEDIES[cause]}"
             )
-            warnings.warn(message, AccuracyWarning, stacklevel=4)
+            warnings.warn(message, AccuracyWarning, stacklevel=_depth())
         return error
 
     def _need_real(self, key: str) -> None:
@@ -233,3 +242,11 @@ class Solution:
             yield
         self._work.seconds["total"] += perf_counter() - start
         self._profile = self._work.profile()
+
+
+def _depth() -> int:
+    """How many calls up the first one from outside this package is."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "fmmbie":
+        frame, depth = frame.f_back, depth + 1
+    return depth

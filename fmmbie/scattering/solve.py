@@ -2,16 +2,17 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
 
 from fmmbie import memory, threads
 from fmmbie.checkpoint import Checkpoint, digest
-from fmmbie.errors import InputError, SingularError
+from fmmbie.errors import InputError
 from fmmbie.krylov import Krylov
 from fmmbie.parallel import Team
 from fmmbie.scattering.account import Account
+from fmmbie.scattering.background import NO_DIGITS, singular
 from fmmbie.scattering.cell import Gmres
 from fmmbie.scattering.estimate import Estimate, estimate
 from fmmbie.scattering.field import Field
@@ -25,8 +26,7 @@ from fmmbie.scattering.structure import Structure
 from fmmbie.scattering.survey import Survey
 from fmmbie.work import Progress, Work
 
-ATTEMPTS = 5
-NO_DIGITS = 0.03  # an answer whose error is resonantly amplified to this is noise
+RETRIES = 4
 
 
 def solve(
@@ -70,48 +70,66 @@ def scatter(
         raise InputError("incident", "there is no incident wave; give at least one")
     with threads.limit(1), work.stage("mesh"):
         scene = Scene.prepare(structure, waves, k, settings)
-    tolerance, tighten = settings.tolerance, 1.0
-    field, found, gmres = _attempt(scene, settings, work)
-    for _ in range(ATTEMPTS - 1):
-        if found.relative <= tolerance or (
-            settings.ifb_nodes and found.parts["ifb rule"].max() >= found.error.max() / 100
-        ):
-            break
-        with threads.limit(1), work.stage("mesh"):
-            tighten *= min(1e3, 10 * found.relative / tolerance)
-            meshes = [
-                mesh.split(pieces)
-                for mesh, pieces in zip(scene.meshes, work.agree(found.pieces(tolerance)), strict=True)
-            ]
-            finer = replace(scene, accuracy=Scene.accuracy_for(structure, k, tolerance, tighten)).resolved(
-                meshes
-            )
-        if finer.accuracy == scene.accuracy and finer.unknowns == scene.unknowns:
-            break
-        scene, before = finer, found.relative
-        again = _attempt(scene, settings, work)
-        if again[1].relative < before:
-            field, found, gmres = again
-        if not again[1].relative < before / 2 and before < NO_DIGITS:
-            break
-    if found.relative > NO_DIGITS and found.cause in ("resonance", "ifb rule") and not settings.ifb_nodes:
-        where = "at a band edge of the row, or at a state that the row or a defect binds"
-        raise SingularError(
-            f"the problem has no unique answer: wavenumber {k.real:.15g} is {where}; change it, or add loss"
-        )
+    best = _attempt(scene, settings, work)
+    if (
+        isinstance(best.field, RowField)
+        and best.field.sensitivity.drift.any()
+        and not scene.accuracy.is_finest
+    ):
+        best = _attempt(Scene.prepare(structure, waves, k, settings, guides=True), settings, work)
+    best = _refined(best, settings, work)
+    found = best.estimate
+    if (
+        found.relative > max(settings.tolerance, NO_DIGITS)
+        and found.cause == "resonance"
+        and not settings.ifb_nodes
+    ):
+        raise singular(k)
     work.seconds["total"] = perf_counter() - start
-    account = Account(tolerance, settings.krylov.name, gmres.iterations, found.error, found.cause, single)
-    return Solution(field, account, work)
+    cause = "ifb rule" if settings.ifb_nodes and found.blames("ifb rule") else found.cause
+    account = Account(settings.tolerance, settings.krylov.name, best.iterations, found.error, cause, single)
+    return Solution(best.field, account, work)
 
 
-def _attempt(scene: Scene, settings: Settings, work: Work) -> tuple[Field, Estimate, Gmres]:
+@dataclass(frozen=True)
+class _Attempt:
+    field: Field
+    estimate: Estimate
+    iterations: int
+
+
+def _attempt(scene: Scene, settings: Settings, work: Work) -> _Attempt:
     memory.require(Survey.of(scene).bytes_per_rank * work.neighbours, "wavenumber", "solving this problem")
     gmres = Gmres(settings.krylov, scene.accuracy.algebra)
     with threads.limit(work.threads_for(scene.unknowns)):
-        field = (
-            RowField.solve(scene, settings.ifb_nodes, gmres, work)
-            if scene.layout.periodic
-            else LoneField.solve(scene, gmres, work)
-        )
+        if scene.layout.periodic:
+            field: Field = RowField.solve(scene, settings.ifb_nodes, gmres, work)
+        else:
+            field = LoneField.solve(scene, gmres, work)
         with work.stage("error estimate"):
-            return field, work.agree(estimate(field, gmres, work)), gmres
+            return _Attempt(field, work.agree(estimate(field, gmres, work)), gmres.iterations)
+
+
+def _refined(best: _Attempt, settings: Settings, work: Work) -> _Attempt:
+    """Split the rough panels and tighten the algebra, for as long as the tolerance is missed and that helps."""
+    for _ in range(RETRIES):
+        scene, found = best.field.scene, best.estimate
+        if found.relative <= settings.tolerance or (settings.ifb_nodes and found.blames("ifb rule")):
+            break
+        with threads.limit(1), work.stage("mesh"):
+            meshes = [
+                mesh.split(pieces)
+                for mesh, pieces in zip(scene.meshes, found.pieces(settings.tolerance), strict=True)
+            ]
+            accuracy = scene.accuracy.tightened(min(1e4, 10 * found.relative / settings.tolerance))
+            finer = replace(scene, accuracy=accuracy).resolved(meshes)
+        if finer.accuracy == scene.accuracy and finer.unknowns == scene.unknowns:
+            break
+        again = _attempt(finer, settings, work)
+        if again.estimate.relative < found.relative or found.cause == "resonance":
+            best = again
+        if not again.estimate.relative < found.relative / 2 and (
+            accuracy.is_finest or found.cause != "resonance"
+        ):
+            break
+    return best

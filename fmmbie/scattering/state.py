@@ -57,9 +57,7 @@ def pack(field: Field, account: Account, seconds: dict[str, float]) -> Tree:
     tree["ports"] = _plain(background.ports, "k", "box")
     tree["steady"] = {**_plain(field.steady, "bloch"), **_plain(field.steady.bloch)}
     tree["sensitivity"] = _plain(field.sensitivity)
-    tree["modes"] = {
-        name: np.array([getattr(mode, name) for mode in modes]) for name in ("panel", "beta", "state")
-    }
+    tree["modes"] = {name: np.array([getattr(mode, name) for mode in modes]) for name in ("beta", "state")}
     tree["densities"] = np.concatenate(
         [np.zeros((0, field.waves), complex), *(field.defects[j] for j in sorted(field.defects))]
     )
@@ -87,8 +85,8 @@ def unpack(tree: Tree) -> tuple[Field, Account, dict[str, float]]:
         else None
     )
     modes = [
-        Mode(int(p), float(b), s)
-        for p, b, s in zip(*(tree["modes"][n] for n in ("panel", "beta", "state")), strict=True)
+        Mode(float(beta), state)
+        for beta, state in zip(tree["modes"]["beta"], tree["modes"]["state"], strict=True)
     ]
     solid = scene.layout.kinds > 0
     ends = np.cumsum([scene.meshes[kind].unknowns for kind in scene.layout.kinds[solid]], dtype=int)

@@ -14,7 +14,7 @@ Sampler = Callable[[Bloch], Array]  # the function at some phases: (phases, size
 TAIL = 3  # Legendre coefficients that measure a panel's error
 NARROWEST = 1e-11  # in t: below this the nodes' own rounding shows
 MOST_ROUNDS = 80
-MOST_NODES = 2**18
+MOST_NODES = 2**16
 ROUNDING = 1e-13  # a flat tail below this share of the function is rounding
 FAINT = 1e-7  # and up to this share it may be, if a resonance magnifies it
 ONE_POLE = 1e-3  # a pole explains a tail if removing it leaves this share
@@ -125,6 +125,8 @@ class _Verdict:
         sizes = np.linalg.norm(series, axis=1).max(axis=1)
         self.error = float(self.half * sizes[-TAIL:].max())
         self.share = float(sizes[-TAIL:].max() / sizes.max())
+        # A solve magnifies its own rounding as much as its input.
+        self.faint = max(FAINT, 10 * ROUNDING * float(np.linalg.norm(values, axis=1).max()))
         level = sizes[-TAIL:].max() > 0.2 * sizes[-3 * TAIL : -TAIL].max(initial=0)
         self.flat = bool(level and (self.centred or not self.has_pole))
 
@@ -140,8 +142,7 @@ class _Verdict:
         # Splitting does nothing for noise, and beside a pole makes it worse. At a branch point, though,
         # a narrow feature looks like noise.
         hopeless = self.centred or (self.low > 0 and self.error / self.half > before / 2)
-        return self.flat and self.share < (
-            FAINT if hopeless else ROUNDING if self.low == 0 else 10 * ROUNDING
+        return self.flat and self.share < (self.faint if hopeless else ROUNDING if self.low == 0 else 10 * ROUNDING
         )
 
 

@@ -74,6 +74,8 @@ class Scene:
         levels = float(z.imag.min()), float(z.imag.max())
         # At high frequency a tall box is dearer than a Rayleigh expansion of the source.
         room = period * float(np.clip(30 / (abs(k) * period), 0.25, 1)) if layout.periodic else np.inf
+        places = np.array([complex(*wave.position) for wave in waves if isinstance(wave, PointSource)], complex)
+        check_range("source", places, structure, k, limits.FARTHEST_SOURCE)
         sources = Sources.place(waves, atlas, (levels[0] - room, levels[1] + room))
 
         margin = period * float(np.clip(8 / (abs(k) * period), 1 / 16, 1 / 4))
@@ -177,8 +179,6 @@ def _check(structure: Structure, waves: Sequence[Incident], k: complex) -> None:
             )
         if isinstance(wave, GuidedWave) and not structure.row:
             raise InputError("mode", "there is no row to guide a wave; add an obstacle, or use another wave")
-        if isinstance(wave, PointSource):
-            check_range("source", np.array([complex(*wave.position)]), structure, k, limits.FARTHEST_SOURCE)
 
 
 def check_range(key: str, z: Array, structure: Structure, k: complex, wavelengths: float) -> None:

@@ -86,7 +86,9 @@ def scatter(
     ):
         raise singular(k)
     work.seconds["total"] = perf_counter() - start
-    cause = "ifb rule" if settings.ifb_nodes and found.blames("ifb rule") else found.cause
+    # The extinction check sees every stage's error, so a stage that knows of its own comes first.
+    suspects = ["gmres"] * bool(found.parts["gmres"].max() > settings.tolerance / 100) + ["ifb rule"] * bool(settings.ifb_nodes)
+    cause = next((stage for stage in suspects if found.blames(stage)), found.cause)
     account = Account(settings.tolerance, settings.krylov.name, best.iterations, found.error, cause, single)
     return Solution(best.field, account, work)
 

@@ -1,0 +1,145 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from oracles import POINTS, L, misfit, supercell_misfit
+
+from fmmbie import (
+    Circle,
+    Ellipse,
+    GuidedWave,
+    Hard,
+    Impedance,
+    InputError,
+    Obstacle,
+    Penetrable,
+    PointSource,
+    Rectangle,
+    SingularError,
+    Structure,
+    guided_modes,
+    solve,
+)
+from fmmbie.floquet.bloch import Bloch
+from fmmbie.krylov import Krylov
+from fmmbie.scattering.cell import Gmres
+from fmmbie.scattering.row import row_cells
+from fmmbie.scattering.scene import Scene
+from fmmbie.scattering.settings import Settings
+from fmmbie.work import Work
+
+RIGID = Obstacle(Circle(L / 4), Hard())
+ROD = Obstacle(Circle(2), Penetrable(1.5))
+DENSE = Obstacle(Circle(2), Penetrable(3.4))
+SOURCE = PointSource((2.6, 0.4))
+
+
+def singular_wavenumber(obstacle, beta, bracket):
+    """Where the cell problem at that phase has a null vector, and how nearly."""
+
+    def least(k):
+        scene = Scene.prepare(Structure(obstacle), [], complex(k), Settings(1e-12))
+        problem = row_cells(scene, Gmres(Krylov(), 1e-14), Work())[1].problem
+        return problem.least_singular_value(Bloch.at(scene.phase, np.array([beta])))[0]
+
+    # It vanishes like |k - k₀|, so each pair of values on either side gives a better middle.
+    middle, half = np.mean(bracket), np.ptp(bracket) / 2
+    for _ in range(6):
+        low, high = least(middle - half), least(middle + half)
+        middle, half = middle + half * (low - high) / (low + high), max(half / 20, 1e-12)
+    return middle, least(middle)
+
+
+def test_the_mode_of_rigid_circles_reaches_the_zone_edge_at_the_multipole_figure():
+    k, least = singular_wavenumber(RIGID, np.pi, np.array([2.78, 2.785]) / L)
+    assert k * L == pytest.approx(2.782627, abs=5e-7)
+    assert least < 1e-9
+    assert np.pi - guided_modes(Structure(RIGID), k - 1e-6)[0].bloch < 0.01
+    assert guided_modes(Structure(RIGID), k + 1e-6) == []
+
+
+def test_a_band_edge_is_called_singular():
+    def gap(k):
+        return (np.pi - guided_modes(Structure(RIGID), k)[0].bloch) ** 2
+
+    ks = (2.782627 - np.array([1e-6, 2e-6, 3e-6])) / L
+    edge = np.polyval(np.polyfit([gap(k) for k in ks], ks - ks[0], 2), 0) + ks[0]
+    with pytest.raises(SingularError, match="band edge"):
+        solve(Structure(RIGID), SOURCE, edge)
+
+
+def test_rods_have_hu_and_lus_bound_state_in_the_continuum():
+    rods = Obstacle(Circle(0.3 * L), Penetrable(11.6**0.5))
+    k, least = singular_wavenumber(rods, 0.0, [0.784, 0.7845])
+    assert k == pytest.approx(0.7842, abs=5e-5)
+    assert least < 1e-9
+    with pytest.raises(SingularError):
+        solve(Structure(rods), SOURCE, k)
+
+
+@pytest.mark.parametrize(("obstacle", "k"), [(RIGID, 0.38), (ROD, 0.3), (DENSE, 0.33)])
+def test_the_field_keeps_its_tolerance_where_only_the_guided_wave_is_left(obstacle, k):
+    far = np.vstack([POINTS, [[1e5 * L + 1, 2.5], [-1e5 * L, 5]]])
+    assert supercell_misfit(Structure(obstacle, {0: []}), [SOURCE], k, 1e-9, far) < 1e-9
+
+
+def test_a_mode_is_the_limit_of_vanishing_loss_also_when_it_runs_backwards():
+    k, structure = 0.33, Structure(DENSE, {0: []})
+    modes = guided_modes(structure, k)
+    assert len(modes) > 1
+    assert min(mode.bloch for mode in modes) < 0
+    assert all(mode.group_velocity > 0 for mode in modes)
+    # Losses this large leave the poles clearly off the axis, so no side is chosen for them.
+    damped = np.array([solve(structure, [SOURCE], k + 1j * loss, 1e-9)(POINTS) for loss in (1e-6, 2e-6)])
+    assert misfit(solve(structure, [SOURCE], k, 1e-9)(POINTS), 2 * damped[0] - damped[1], [SOURCE]) < 1e-6
+
+
+def test_a_mode_has_its_bloch_phase_its_group_velocity_and_unit_power():
+    k, step, row = 0.3, 1e-4, Structure(ROD)
+    (mode,) = guided_modes(row, k)
+    below, above = (guided_modes(row, k + way * step)[0].bloch for way in (-1, 1))
+    assert mode.group_velocity == pytest.approx(2 * step * L / (above - below), rel=1e-6)
+    assert mode([L + 1, 0.5]) == pytest.approx(np.exp(1j * mode.bloch) * mode([1, 0.5]), abs=1e-12)
+    y = np.sinh(np.linspace(-6.5, 6.5, 2001))
+    values = solve(row, [GuidedWave(), GuidedWave(0, "left")], k).evaluate(
+        np.column_stack([np.pi + 0 * y, y]), True
+    )
+    flux = (values.total.conj() * values.gradient[..., 0]).imag @ np.hypot(1, y) * 13 / 2000
+    assert flux == pytest.approx([1, -1], abs=1e-9)
+    assert values.total[1] == pytest.approx(values.total[0].conj(), abs=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("structure", "k"),
+    [
+        (Structure(ROD, {0: []}), 0.3),
+        (
+            Structure(
+                RIGID, {0: replace(RIGID, center=(0.5, 1)), 300: Obstacle(Rectangle((2, 3)), Impedance(0.5))}
+            ),
+            0.38,
+        ),
+        (Structure(DENSE, {0: Obstacle(Ellipse((2, 1)), Penetrable(2 + 0.2j), rotation_deg=25)}), 0.33),
+    ],
+)
+def test_power_balances(structure, k):
+    waves = [GuidedWave(), GuidedWave(0, "left"), SOURCE, PointSource((4, 30)), PointSource((3, 1), (0, 2))]
+    found = solve(structure, waves, k, 1e-10).power()
+    assert max(abs(power.imbalance) for power in found) < 1e-11
+    assert all(power.radiated > 1e-6 and power.left.sum() + power.right.sum() > 1e-9 for power in found)
+    assert found[0].right[0] == pytest.approx(found[1].left[0], abs=1e-11)  # transmission is reciprocal
+    lossy = any(not o.boundary.lossless for own in structure.defects.values() for o in own)
+    assert (found[0].absorbed > 1e-3) == lossy
+
+
+def test_a_row_without_defects_passes_its_mode_on_whole():
+    (power,) = solve(Structure(ROD), [GuidedWave()], 0.3).power()
+    assert (power.right[0], power.left[0], power.radiated) == pytest.approx((1, 0, 0), abs=1e-14)
+
+
+def test_modes_that_are_not_there_are_refused():
+    assert guided_modes(Structure(Circle(2)), 0.3) == []
+    with pytest.raises(InputError, match="1 guided mode"):
+        solve(Structure(ROD), GuidedWave(1), 0.3)
+    with pytest.raises(InputError, match="loss"):
+        guided_modes(Structure(ROD), 0.3 + 0.1j)

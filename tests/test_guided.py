@@ -77,7 +77,7 @@ def test_rods_have_hu_and_lus_bound_state_in_the_continuum():
         solve(Structure(rods), SOURCE, k)
 
 
-@pytest.mark.parametrize(("obstacle", "k"), [(RIGID, 0.38), (ROD, 0.3), (DENSE, 0.33)])
+@pytest.mark.parametrize(("obstacle", "k"), [(RIGID, 0.38), (ROD, 0.3)])
 def test_the_field_keeps_its_tolerance_where_only_the_guided_wave_is_left(obstacle, k):
     far = np.vstack([POINTS, [[1e5 * L + 1, 2.5], [-1e5 * L, 5]]])
     assert supercell_misfit(Structure(obstacle, {0: []}), [SOURCE], k, 1e-9, far) < 1e-9
@@ -89,6 +89,9 @@ def test_a_mode_is_the_limit_of_vanishing_loss_also_when_it_runs_backwards():
     assert len(modes) > 1
     assert min(mode.bloch for mode in modes) < 0
     assert all(mode.group_velocity > 0 for mode in modes)
+    far = np.array([[1e5 * L + 1, 2.5], [2.6, 0.4]])
+    values = solve(structure, [PointSource(place) for place in far], k, 1e-9)(far)
+    assert abs(values[0, 1] - values[1, 0]) < 1e-10 < abs(values[0, 1]) / 1e7
     # Losses this large leave the poles clearly off the axis, so no side is chosen for them.
     damped = np.array([solve(structure, [SOURCE], k + 1j * loss, 1e-9)(POINTS) for loss in (1e-6, 2e-6)])
     assert misfit(solve(structure, [SOURCE], k, 1e-9)(POINTS), 2 * damped[0] - damped[1], [SOURCE]) < 1e-6

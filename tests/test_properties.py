@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from oracles import L, misfit, moved, xy
 
@@ -29,7 +29,7 @@ from fmmbie import (
 
 TOLERANCE = 1e-8
 POINTS = np.array([[3.1, 0.4], [-3.2, -1.1], [0.3, 2.9], [9.5, 0], [-14, -6], [200, 3]])
-drawn = settings(max_examples=4, derandomize=True, deadline=None, database=None)
+drawn = settings(max_examples=4, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
 every_condition = pytest.mark.parametrize("kind", ["soft", "hard", "impedance", "penetrable"])
 
 

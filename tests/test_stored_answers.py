@@ -25,7 +25,7 @@ def numbers(value):
 def stored(path):
     case = fmmbie.load_case(path.with_suffix(".toml"))
     answer = json.loads(path.with_suffix(".json").read_text())
-    return case, answer, np.array(answer["points"], float)
+    return case, answer, case.output.points
 
 
 @pytest.mark.parametrize("path", QUICK, ids=lambda path: path.stem)

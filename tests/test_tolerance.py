@@ -2,7 +2,18 @@
 
 import numpy as np
 import pytest
-from oracles import CONDITIONS, POINTS, L, finite_row, misfit, named, relative, supercell_misfit, xy
+from oracles import (
+    CONDITIONS,
+    POINTS,
+    L,
+    disk_series,
+    finite_row,
+    misfit,
+    named,
+    relative,
+    supercell_misfit,
+    xy,
+)
 from scipy.special import hankel1
 
 from fmmbie import (
@@ -135,7 +146,9 @@ def test_a_thousand_wavelengths_up_the_field_keeps_its_digits_and_nears_the_far_
     points = xy(r * np.exp(1j * np.radians(degrees)))
     assert supercell_misfit(DISKS, WAVES, k, 1e-11, points) < 1e-11
     solution = solve(DISKS, WAVES[0], k)
-    assert relative(solution(points) * np.sqrt(r) * np.exp(-1j * k * r), solution.far_field(degrees)) < 100 / (k * r)
+    assert relative(
+        solution(points) * np.sqrt(r) * np.exp(-1j * k * r), solution.far_field(degrees)
+    ) < 100 / (k * r)
 
 
 def test_a_transparent_row_leaves_a_source_as_it_is_everywhere():
@@ -271,3 +284,44 @@ def test_points_of_any_shape_and_type():
         (0,),
         (2, 3, 2),
     )
+
+
+def test_a_resonant_cavity_gets_the_accuracy_that_it_needs():
+    half = [[2, 0.05], [1.7, 0.05], [1.7, 1.7], [-1.7, 1.7]], [[-2, 2], [2, 2]]
+    inner, outer = (np.array(part) for part in half)
+    cavity = Polygon([*inner, *(inner[::-1] * [1, -1]), *(outer[::-1] * [1, -1]), *outer])
+    structure, wave = Structure([], {0: cavity}), [PlaneWave(50)]
+    got, want = (solve(structure, wave, 1.3065, tolerance)([[0, 0], [1, 1]]) for tolerance in (1e-3, 1e-7))
+    assert misfit(got, want, wave) < 1e-3
+
+
+def test_a_whispering_gallery_reports_what_it_loses():
+    disk, z, k = Obstacle(Circle(1), Penetrable(2.5)), np.array([0.85 + 0j]), 7.0681167243981395
+    with pytest.warns(AccuracyWarning, match="resonance"):
+        solution = solve(Structure([], {0: disk}), PlaneWave(0), k, 1e-12)
+    assert (
+        relative(solution(xy(z)), disk_series(disk.boundary, 1, k, z)[0])
+        < 10 * solution.report.error_estimate
+    )
+
+
+def test_a_metal_corner_is_followed_until_it_settles():
+    index = 0.05 + 1.3j
+    bar = Structure([], {0: Obstacle(Rectangle((2, 2)), Penetrable(index, index**2))})
+    coarse, fine = (solve(bar, PlaneWave(50), 0.8, tolerance) for tolerance in (1e-5, 1e-9))
+    assert abs(coarse([3, 0]) - fine([3, 0])) < 1e-5
+    with pytest.warns(AccuracyWarning, match="corner"):
+        fine([1, 1])
+    with pytest.raises(InputError, match="add loss"):
+        solve(Structure([], {0: Obstacle(Rectangle((2, 2)), Penetrable(1.4j, -1.96))}), PlaneWave(50), 0.8)
+
+
+def test_weak_far_fields_and_gradients_keep_the_tolerance_relative_to_themselves():
+    structure, waves = Structure(Circle(2.8), {0: Circle(2.5)}), [PlaneWave(50), PointSource((3, 3))]
+    want = solve(structure, waves, 0.3, 1e-6)
+    for output in (
+        lambda s: s.far_field(270)[:1],
+        lambda s: s.gradient([0, -5])[:1],
+        lambda s: s.gradient([1e4, 3])[1:],
+    ):
+        assert relative(output(solve(structure, waves, 0.3, 1e-4)), output(want)) < 1e-4

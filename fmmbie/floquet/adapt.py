@@ -142,7 +142,8 @@ class _Verdict:
         # Splitting does nothing for noise, and beside a pole makes it worse. At a branch point, though,
         # a narrow feature looks like noise.
         hopeless = self.centred or (self.low > 0 and self.error / self.half > before / 2)
-        return self.flat and self.share < (self.faint if hopeless else ROUNDING if self.low == 0 else 10 * ROUNDING
+        return self.flat and self.share < (
+            self.faint if hopeless else ROUNDING if self.low == 0 else 10 * ROUNDING
         )
 
 

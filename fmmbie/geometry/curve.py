@@ -48,9 +48,12 @@ class Curve(Shape):
         pending = list(pairwise(sorted({0.0, *marked, TAU})))[::-1]
         while pending:
             a, b = pending.pop()
-            arc = _interpolate(_sample(function, a + (b - a) * _FIT_NODES))
-            if np.abs(arc[-8:]).max() <= FIT_NOISE * size:
-                series.append(chebyshev.chebtrim(arc, FIT_NOISE * size / 8))
+            z = _sample(function, a + (b - a) * _FIT_NODES)
+            # The parameter is rounded too, which moves a point along the curve.
+            noise = FIT_NOISE * (size + b * np.abs(np.diff(z)).sum() / (b - a) / 8)
+            arc = _interpolate(z)
+            if np.abs(arc[-8:]).max() <= noise:
+                series.append(chebyshev.chebtrim(arc, noise / 8))
                 kinks.append(a in marked)
             elif b - a < NARROWEST_ARC:
                 raise InputError("corners", f"the curve is not smooth near t = {a:.5f}; mark that corner")

@@ -84,6 +84,10 @@ class Condition(ABC):
         """A rate of change along the boundary that the condition itself sets."""
         return 0.0
 
+    def corner_exponent(self, turn: float) -> float:
+        """The least Re λ of the terms r^λ at a corner where the tangent turns by this angle."""
+        return np.pi / (np.pi + turn)
+
 
 @dataclass(frozen=True)
 class Soft(Condition):
@@ -116,6 +120,8 @@ class Impedance(Condition):
 
     def outside(self, k: complex, nodes: Nodes) -> Medium:
         w, c = nodes.weight[:, None], HYPERSINGULAR_WEIGHT * nodes.panel_length[:, None]
+        # Under a large impedance the value is small, so the unknown is a multiple of it.
+        w = w / max(1, abs(self.impedance) * nodes.perimeter / 100)
         return Medium(1, 1j * self.impedance * w, w, np.array(1), 1j * c)
 
     @property
@@ -179,3 +185,22 @@ class Penetrable(Condition):
     @property
     def lossless(self) -> bool:
         return (self.index**2).imag == 0 and self.density.imag == 0
+
+    def corner_exponent(self, turn: float) -> float:
+        """From sin(πλ) = ±μ sin(λ turn), μ = (ρ - 1)/(ρ + 1). A metal brings a root near the imaginary axis."""
+        mu, usual = (
+            (self.density - 1) / (self.density + 1) * np.array([[1], [-1]]),
+            super().corner_exponent(turn),
+        )
+        if self.density.real >= 0:
+            return usual
+        reach = 1 + 1.5 * np.log(abs(mu[0, 0])) / (np.pi - turn)
+        root = (np.linspace(0.02, 1, 8)[:, None] + 1j * reach * np.linspace(-1, 1, 30)).ravel() + 0 * mu
+        with np.errstate(all="ignore"):
+            for _ in range(60):  # Newton's method, with the root λ = 0 divided out
+                value = np.sin(np.pi * root) - mu * np.sin(turn * root)
+                step = 1 / (
+                    (np.pi * np.cos(np.pi * root) - mu * turn * np.cos(turn * root)) / value - 1 / root
+                )
+                root -= np.nan_to_num(step)
+        return float(np.abs(root.real)[~(np.abs(step) > 1e-9)].min(initial=usual))

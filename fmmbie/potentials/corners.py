@@ -8,6 +8,7 @@ Level l has six panels, with ends at (-2, -1, -½, 0, ½, 1, 2) · 2⁻ˡ inner 
 middle four are the star of level l + 1.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -15,8 +16,9 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from fmmbie.arrays import Array
+from fmmbie.arrays import Array, chunks
 from fmmbie.dense import inverse_of
+from fmmbie.errors import InputError
 from fmmbie.geometry.locate import CORNER_DEPTH
 from fmmbie.geometry.panels import ORDER, RULE, SAMPLES, Panels, chord
 from fmmbie.geometry.points import Points
@@ -27,6 +29,7 @@ from fmmbie.potentials.layers import layers
 LEVEL = np.array([-2, -1, -0.5, 0, 0.5, 1, 2])
 DEEPEST = CORNER_DEPTH + 4  # so that a target at a corner is still clear of the last panels
 ROOTS = np.repeat(0.5 ** np.arange(4), 2)  # of the recurrence that the terms up to s³ log s obey
+LEAST_EXPONENT = 0.004  # a smaller one would take over 10,000 levels
 SHALLOW = 4  # levels that serve all but the closest targets
 
 Step = tuple[Array, Array, Array]  # R, the outer panels' density for what comes in, and their field
@@ -75,61 +78,65 @@ class Corner:
         return np.concatenate([*(r[:half] for r in rings[1:]), core, *(r[half:] for r in rings[:0:-1])])
 
     @cached_property
+    def exponent(self) -> float:
+        before, after = self.star.velocities(np.array([1.0, -1.0]))[[1, 2], [0, 1]]
+        exponent = self.condition.corner_exponent(float(abs(np.angle(after / before))))
+        if exponent < LEAST_EXPONENT:
+            problem = "at a corner of so nearly lossless a metal the field has no finite energy"
+            raise InputError("density", f"{problem}; add loss, or round the corner")
+        return exponent
+
+    @cached_property
     def _shallow(self) -> list[Step]:
-        return list(self._ascend(SHALLOW))[: -SHALLOW - 3 : -1]
+        return self._steps(SHALLOW)
 
     @cached_property
     def _deep(self) -> list[Step]:
-        return list(self._ascend(DEEPEST))[: -DEEPEST - 3 : -1]
+        return self._steps(DEEPEST)
 
-    def _ascend(self, depth: int) -> Iterator[Step]:
-        """The levels from far below `depth` up to the top."""
-        before, after = self.star.velocities(np.array([1.0, -1.0]))[[1, 2], [0, 1]]
+    def _steps(self, depth: int) -> list[Step]:
+        """The levels from the top to just below `depth`, found by ascending from far below."""
         # The recursion starts with no density at all, an error that dies like the corner's own r^λ.
-        exponent = np.pi / (np.pi + abs(np.angle(after / before)))
-        count = depth + max(len(self._assembled), int(-np.log2(self.accuracy) / exponent) - SHALLOW)
+        count = depth + max(len(self._assembled), int(-np.log2(self.accuracy) / self.exponent) - SHALLOW)
         prolong, restrict, inner, outer = _transfers(self.condition.fluxes)
-        refine, keep, coarsen, restore = (
-            prolong[inner],
-            prolong[outer],
-            restrict[:, inner],
-            restrict[:, outer],
+        refine, keep = prolong[inner], prolong[outer]
+        coarsen, restore = restrict[:, inner], restrict[:, outer]
+        compressed, steps = np.zeros((len(inner), len(inner)), complex), deque[Step](maxlen=depth + 2)
+        blocks = (
+            self._levels(rows, columns, count)
+            for rows, columns in ((outer, outer), (outer, inner), (inner, outer))
         )
-        sides, outwards, inwards = self._levels(count)
-        compressed = np.zeros((len(inner), len(inner)), complex)
-        for side, outward, inward in zip(sides[::-1], outwards[::-1], inwards[::-1], strict=True):
+        for side, outward, inward in zip(*blocks, strict=True):
             # Schur's complement needs R itself, not its inverse.
             direct, returned = compressed @ refine, compressed @ inward
             ring = inverse_of(side - outward @ returned) @ (keep - outward @ direct)
             compressed = coarsen @ (direct - returned @ ring) + restore @ ring
-            yield compressed, ring, inward
+            steps.appendleft((compressed, ring, inward))
+        return list(steps)
 
-    def _levels(self, count: int) -> tuple[Array, Array, Array]:
-        """The blocks (outer, outer), (outer, inner) and (inner, outer) by level.
+    def _levels(self, rows: Array, columns: Array, count: int) -> Iterator[Array]:
+        """A block of the operator on `count` levels, deepest first.
 
         In the scale s = 2⁻ˡ an entry is a series in sⁿ and sⁿ log s. It so obeys a linear recurrence in
         l, which gives the deep levels from the first few.
         """
-        known, fluxes = self._assembled, np.tile(self.condition.fluxes, 6 * ORDER).astype(int)
-        _, _, inner, outer = _transfers(self.condition.fluxes)
+        known = self._assembled[:, rows[:, None], columns]
+        fluxes = np.tile(self.condition.fluxes, 6 * ORDER).astype(int)
         # Only a value read of a flux starts with log s, and a flux read of a value has no constant either.
         # Terms that are not there must not be fitted: they would carry rounding down all the levels.
-        absent = 1 + fluxes[:, None] - fluxes
-
-        def extend(rows: Array, columns: Array) -> Array:
-            block, kinds = known[:, rows[:, None], columns], absent[rows[:, None], columns]
-            extended = np.empty((count, *block.shape[1:]), complex)
-            for kind in np.unique(kinds):
-                recurrence = -np.poly(ROOTS[kind:])[:0:-1]
-                mixing = list(np.eye(len(known)))
-                while len(mixing) < count:
-                    mixing.append(recurrence @ mixing[-len(recurrence) :])
-                own = block[:, kinds == kind]
-                level = own[-1] * (kind < 2)
-                extended[:, kinds == kind] = level + np.array(mixing) @ (own - level)
-            return extended
-
-        return extend(outer, outer), extend(outer, inner), extend(inner, outer)
+        absent = 1 + fluxes[rows, None] - fluxes[columns]
+        level = known[-1] * (absent < 2)
+        mixings, parts = [], []
+        for kind in np.unique(absent):
+            recurrence, mixing = -np.poly(ROOTS[kind:])[:0:-1], list(np.eye(len(known)))
+            while len(mixing) < count:
+                mixing.append(recurrence @ mixing[-len(recurrence) :])
+            mixings.append(mixing[::-1])
+            parts.append((known - level) * (absent == kind))
+        for part in chunks(count, 64):
+            yield from level + np.tensordot(
+                np.hstack([mixing[part] for mixing in mixings]), np.concatenate(parts), 1
+            )
 
     @cached_property
     def _assembled(self) -> Array:

@@ -17,12 +17,14 @@ from fmmbie.fmm.plan import COLUMNS, ROWS, Plan, plan
 from fmmbie.fmm.skeleton import Skeleton
 from fmmbie.krylov import Krylov
 from fmmbie.potentials.boundary import Boundary
+from fmmbie.potentials.evaluation import Sheet
 from fmmbie.potentials.operator import Coupling, Operator
 from fmmbie.scattering.layout import ROW
 from fmmbie.scattering.scene import Scene
 from fmmbie.work import Work
 
 BATCH = 48  # columns: enough for matrix products to run near their peak
+GAIN_POINTS = 8
 KEPT_ENTRIES = 2**22  # a coupling up to this size is kept between its two uses
 
 
@@ -34,6 +36,7 @@ class Gmres:
     accuracy: float
     iterations: int = 0
     residual: float = 0.0
+    gain: float = 0.0  # the most field that a cell makes of a unit error in its equations
 
     def note(self, iterations: int, residual: float) -> None:
         self.iterations, self.residual = max(self.iterations, iterations), max(self.residual, residual)
@@ -131,6 +134,9 @@ def solve_batches(
             [scene.boundaries[kind].size * (part.stop - part.start) for kind, part in tasks],
             inputs,
         )
+        gmres.gain = max(
+            work.map(lambda kind: _gain(scene, scene.boundaries[kind], inverses[kind]), range(len(counts)))
+        )
     for *_, (iterations, residual) in done:
         gmres.note(int(iterations), float(residual))
     by_kind = [
@@ -138,6 +144,24 @@ def solve_batches(
         for kind in range(len(counts))
     ]
     return [(np.hstack([b[0] for b in batches]), np.hstack([b[1] for b in batches])) for batches in by_kind]
+
+
+def _gain(scene: Scene, boundary: Boundary, inverse: Inverse) -> float:
+    """Two steps of the power method find a resonance, and its field beside the boundary gives its size.
+
+    A density that is large but radiates nothing, as on the two faces of a thin plate, does not count.
+    """
+    tests, panels = boundary.tests, boundary.outline.panels
+    noise = np.exp(2j * np.pi * np.random.default_rng(0).random(boundary.size))
+    data = ((np.abs(tests.mono) + np.abs(scene.k * tests.di)) * noise)[:, None]
+    density = inverse.apply(data)
+    density = inverse.apply(density * (np.linalg.norm(data) / np.linalg.norm(density)))
+    ordinary = np.setdiff1d(np.arange(len(panels)), boundary.stars)
+    chosen = ordinary[np.argsort(-np.abs(density[boundary.panel_start[ordinary], 0]))[:GAIN_POINTS]]
+    points, velocity = panels.follow(chosen, np.zeros(len(chosen)))
+    targets = points.shifted(-1j * velocity / np.maximum(1, 2 * np.abs(scene.k * velocity)))
+    sheet = Sheet.outer(boundary, density[:, None], targets[:0])
+    return float(np.abs(sheet.field(targets, 0 * chosen, False, 1e-3)).max())
 
 
 class _Interfaces:

@@ -50,6 +50,13 @@ class Estimate:
         """Whether that cause could account for the error."""
         return cause in self.parts and bool(self.parts[cause].max() >= self.error.max() / 100)
 
+    def culprit(self, tolerance: float, fixed_rule: bool) -> str:
+        """The extinction check sees every stage's error, so a stage that knows of its own comes first."""
+        suspects = {"gmres": self.parts["gmres"].max() > tolerance / 100, "ifb rule": fixed_rule}
+        return next(
+            (stage for stage, suspect in suspects.items() if suspect and self.blames(stage)), self.cause
+        )
+
     def pieces(self, tolerance: float) -> list[Array]:
         """By kind, into how many pieces each panel should be cut."""
         return [
@@ -81,10 +88,13 @@ def estimate(field: Field, gmres: Gmres, work: Work) -> Estimate:
 
     shares = [checks[rank :: work.team.size] for rank in range(min(len(checks), work.team.size))]
     residual = np.max([0 * sizes, *work.map(extinction, shares)], axis=0)
-    parts = {"mesh": residual, "gmres": gmres.residual * sizes / 10}
+    parts = {"mesh": residual, "gmres": gmres.residual * sizes / 10, "resonance": residual * gmres.gain / 3}
     if isinstance(field, RowField):
         known = field.sensitivity
-        parts["resonance"] = residual * known.gain / 10
+        # Heavy damping leaves no room for a resonance, and only unbalances the systems' scales.
+        parts["resonance"] = np.maximum(
+            parts["resonance"], residual * known.gain / 10 * (scene.phase.imag < 1)
+        )
         parts["ifb rule"] = known.rule * sizes / 100
         if scene.lossless:
             sums = [

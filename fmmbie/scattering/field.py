@@ -6,17 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from fmmbie.arrays import Array, chunks, groups
-from fmmbie.geometry.locate import Feet, Place, within
+from fmmbie.geometry.locate import Place
 from fmmbie.geometry.points import Points
 from fmmbie.potentials.evaluation import Sheet
-from fmmbie.potentials.split import close_pairs
 from fmmbie.scattering.layout import VACANT
 from fmmbie.scattering.scene import Scene
 from fmmbie.work import Work
 
 DENSITY_ENTRIES = 2**23  # of all the cells that are evaluated together
-STEEPEST = 40  # about the slope, on a panel of unit length, of an error of size 1 at its ends
-ROUNDINGS = 30  # that a value collects on its way down a corner's levels
 
 
 @dataclass(frozen=True)
@@ -40,6 +37,9 @@ class Field(ABC):
     @property
     def waves(self) -> int:
         return len(self.scene.illumination.waves)
+
+    def at(self, z: Array, gradient: bool) -> Array:
+        return self.values(*self.scene.atlas.locate(z), gradient)
 
     def values(self, cell: Array, place: Place, gradient: bool) -> Array:
         """The total field at located points. At a source, its own singular part is left out."""
@@ -75,35 +75,6 @@ class Field(ABC):
                 for _, these in groups(shift):
                     result[:, point[these]] += values[:, these]
         return result
-
-    def differentiation(self, z: Array) -> tuple[float, float]:
-        """The most that the gradient at these points makes of a unit error in the boundary's values.
-
-        The first factor is for the error of the solve, and the second for rounding, which also
-        meets the short panels that resolve a corner.
-        """
-        scene, rough, rounded = self.scene, 0.0, 0.0
-        cell, place = scene.atlas.locate(z)
-        for m in range(-scene.illumination.near, scene.illumination.near + 1):
-            for kind, these in groups(scene.layout.kind(cell + m)):
-                if kind == VACANT:
-                    continue
-                boundary, points = (
-                    scene.boundaries[kind],
-                    place.points[these].shifted(-m * scene.layout.period),
-                )
-                panels = boundary.outline.panels
-                point, panel = close_pairs(panels, points.z)
-                # Where all the unknowns are fluxes, nothing is differentiated.
-                valued = np.logical_or.reduceat(boundary.sources.di != 0, boundary.panel_start[:-1])[panel]
-                point, panel = point[valued], panel[valued]
-                distance = np.abs(Feet.find(panels, panel, points[point]).gap)
-                rough = max(rough, 1 / (3 * distance + panels.lengths[panel] / STEEPEST).min(initial=np.inf))
-                tips = panels.start[boundary.stars[:, 2]]
-                tip, near = within(tips.z, points.z[point], panels.lengths[panel])
-                scale = distance[near] + np.abs(points[point[near]] - tips[tip]) / STEEPEST
-                rounded = max(rounded, ROUNDINGS / scale.min(initial=np.inf))
-        return rough, rounded
 
     def _inner(self, kind: int, number: int, cell: Array, points: Points, gradient: bool) -> Array:
         boundary, (cells, which) = self.scene.boundaries[kind], np.unique(cell, return_inverse=True)

@@ -74,7 +74,9 @@ class Scene:
         levels = float(z.imag.min()), float(z.imag.max())
         # At high frequency a tall box is dearer than a Rayleigh expansion of the source.
         room = period * float(np.clip(30 / (abs(k) * period), 0.25, 1)) if layout.periodic else np.inf
-        places = np.array([complex(*wave.position) for wave in waves if isinstance(wave, PointSource)], complex)
+        places = np.array(
+            [complex(*wave.position) for wave in waves if isinstance(wave, PointSource)], complex
+        )
         check_range("source", places, structure, k, limits.FARTHEST_SOURCE)
         sources = Sources.place(waves, atlas, (levels[0] - room, levels[1] + room))
 

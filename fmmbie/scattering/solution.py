@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from time import perf_counter
@@ -12,20 +12,24 @@ import numpy as np
 
 from fmmbie import checks, limits, memory, threads
 from fmmbie._version import VERSION
-from fmmbie.arrays import EPSILON, Array, chunks
+from fmmbie.arrays import Array, chunks
 from fmmbie.errors import AccuracyWarning, InputError
 from fmmbie.parallel import Team
-from fmmbie.scattering import energy, state
+from fmmbie.scattering import energy, propagation, state
 from fmmbie.scattering.account import REMEDIES, Account, Report
 from fmmbie.scattering.energy import Efficiencies, Power
 from fmmbie.scattering.field import Field
 from fmmbie.scattering.incident import Incident, PointSource
+from fmmbie.scattering.propagation import Errors
 from fmmbie.scattering.row import RowField
-from fmmbie.scattering.scene import check_range
+from fmmbie.scattering.scene import Scene, check_range
 from fmmbie.scattering.structure import Structure
 from fmmbie.work import Work
 
 VALUES_TO_A_TASK = 2**21
+
+# Solves again, that many times more accurately, if it can.
+Sharpen = Callable[[float], tuple[Field, Account] | None]
 
 
 @dataclass(frozen=True)
@@ -41,13 +45,11 @@ class Solution:
     Arrays have a first axis over the waves if `solve` was given a list of them.
     """
 
-    def __init__(self, field: Field, account: Account, work: Work) -> None:
-        self._field, self._account, self._work = field, account, work
-        self._scene = field.scene
+    def __init__(self, field: Field, account: Account, work: Work, sharpen: Sharpen | None = None) -> None:
+        self._field, self._account, self._work, self._sharpen = field, account, work, sharpen
         self._error = self._warned = 0.0
         self._profile = work.profile()
-        sizes = self._scene.illumination.sizes
-        self._judge({account.cause: account.error / sizes, "grazing": self._grazing / sizes})
+        self._judge(propagation.of_solve(field, account))
 
     @property
     def structure(self) -> Structure:
@@ -91,27 +93,7 @@ class Solution:
         check_range("points", z, self.structure, self._scene.k, limits.FARTHEST_ABOVE)
         depth = (1 + 2 * gradient) * len(self.waves)
         memory.require(48 * depth * z.size * self._work.neighbours, "points", "the field at so many points")
-        flat, values = z.ravel(), np.empty((1 + 2 * gradient, z.size, len(self.waves)), complex)
-        with self._timed("evaluation"):
-            # Sorted along the row, a task's points share their cells.
-            order = np.argsort(flat.real, kind="stable")
-            tasks = [
-                order[part]
-                for part in chunks(z.size, min(VALUES_TO_A_TASK / depth, -(-z.size // self._work.team.size)))
-            ]
-            done = self._work.map(
-                lambda these: self._field.values(*self._scene.atlas.locate(flat[these]), gradient), tasks
-            )
-            for these, part in zip(tasks, done, strict=True):
-                values[:, these] = part
-            for number, wave in enumerate(self.waves):
-                if isinstance(wave, PointSource):
-                    values[:, flat == complex(*wave.position), number] = complex(np.nan, np.nan)
-            if np.isinf(values).any():
-                raise InputError(
-                    "points", "a damped plane wave overflows this far upstream; move them closer"
-                )
-            error = self._judge(self._errors_at(flat, values))
+        values, error = self._checked("evaluation", lambda: self._values(z.ravel(), gradient))
         total, *slopes = values.swapaxes(1, 2).reshape(len(values), len(self.waves), *z.shape)
         return Values(total, np.stack(slopes, axis=-1) if gradient else None, error)
 
@@ -119,22 +101,12 @@ class Solution:
         """u∞ at these angles from the +x axis, where the outgoing field is about exp(ikr) u∞ / √r."""
         angles = checks.reals("far_field_deg", degrees)
         self._need_real("far_field_deg")
-        with self._timed("far field"):
+
+        def compute() -> tuple[Array, Errors]:
             pattern, grazing = self._field.far_field(np.fmod(angles.ravel(), 360), self._work)
-            # A charge's far field is 1/√(8πk) where its near field is some 0.1.
-            sizes = np.abs(pattern).max(axis=0, initial=0)
-            sizes, known = (
-                np.where(sizes > 0, sizes, np.inf),
-                self._account.error / np.sqrt(8 * np.pi * self._scene.k.real),
-            )
-            phase = np.full(len(sizes), EPSILON * self._scene.k.real * self._extent)
-            self._judge(
-                {
-                    self._account.cause: known / np.maximum(sizes, known / self.tolerance),
-                    "grazing": grazing / sizes,
-                    "phase": phase,
-                }
-            )
+            return pattern, propagation.of_far_field(self._field, self._account, pattern, grazing)
+
+        pattern, _ = self._checked("far field", compute)
         return self._shaped(pattern.T.reshape(len(self.waves), *angles.shape))
 
     def efficiencies(self) -> list[Efficiencies | None]:
@@ -168,51 +140,39 @@ class Solution:
         return cls(field, account, work)
 
     @property
-    def _grazing(self) -> Array:
-        return (
-            self._field.sensitivity.grazing
-            if isinstance(self._field, RowField)
-            else np.zeros(len(self.waves))
+    def _scene(self) -> Scene:
+        return self._field.scene
+
+    def _values(self, z: Array, gradient: bool) -> tuple[Array, Errors]:
+        values = np.empty((1 + 2 * gradient, len(z), len(self.waves)), complex)
+        # Sorted along the row, a task's points share their cells.
+        order = np.argsort(z.real, kind="stable")
+        size = min(VALUES_TO_A_TASK / values[:, :1].size if len(z) else 1, -(-len(z) // self._work.team.size))
+        tasks = [order[part] for part in chunks(len(z), size)]
+        for these, part in zip(
+            tasks, self._work.map(lambda own: self._field.at(z[own], gradient), tasks), strict=True
+        ):
+            values[:, these] = part
+        for number, wave in enumerate(self.waves):
+            if isinstance(wave, PointSource):
+                values[:, z == complex(*wave.position), number] = complex(np.nan, np.nan)
+        if np.isinf(values).any():
+            raise InputError("points", "a damped plane wave overflows this far upstream; move them closer")
+        return values, propagation.at_points(self._field, self._account, z, values)
+
+    def _checked(self, stage: str, compute: Callable[[], tuple[Array, Errors]]) -> tuple[Array, float]:
+        """An output and its error. One that is small beside the field may need a more accurate solve."""
+        with self._timed(stage):
+            output, errors = compute()
+        excess = self._work.agree(
+            max(np.max(errors.get(cause, 0)) for cause in propagation.SOLVED) / self.tolerance
         )
+        if excess > 1 and self._sharpen and (sharper := self._sharpen(10 * excess)):
+            self._field, self._account = sharper
+            return self._checked(stage, compute)
+        return output, self._judge(errors)
 
-    @property
-    def _extent(self) -> float:
-        """How far from the origin anything radiates."""
-        layout, sources = self._scene.layout, self._scene.illumination.sources
-        places = [
-            layout.cells * layout.period,
-            sources.cell * layout.period + sources.poles.points.z,
-            self._scene.atlas.bounds.ravel(),
-        ]
-        return float(np.abs(np.concatenate(places)).max(initial=0))
-
-    def _errors_at(self, z: Array, values: Array) -> dict[str, Array]:
-        """The solve's own error and the floors that rounding the inputs sets, relative to each wave's size."""
-        scene, account, period = self._scene, self._account, self.structure.period
-        magnitude = np.nan_to_num(np.abs(values[0]))
-        sizes = np.maximum(scene.illumination.sizes, magnitude.max(axis=0, initial=0))
-        phase = EPSILON * abs(scene.k) / 2 * (np.abs(z)[:, None] * magnitude).max(axis=0, initial=0)
-        if isinstance(self._field, RowField):
-            phase += self._field.sensitivity.drift * (np.abs(z).max(initial=0) + self._extent) / period
-        # An error is made where the wave is strongest, and the transform spreads it.
-        ends = np.round(np.array([z.real.min(), z.real.max()]) / period) if len(z) else np.zeros(0)
-        error = account.error * scene.swell(
-            np.concatenate([ends * scene.layout.periodic, scene.layout.cells])
-        ).max(axis=0, initial=1)
-        errors = {
-            account.cause: error / sizes,
-            "phase": phase / sizes,
-            "grazing": self._grazing * (1 + np.abs(z.imag).max(initial=0) / period) / sizes,
-        }
-        if len(values) > 1 and len(z):
-            slopes = np.nan_to_num(np.abs(values[1:])).max(axis=(0, 1))
-            rough, rounded = self._field.differentiation(z[np.isfinite(values[1:]).any(axis=(0, 2))])
-            errors["gradient"] = (rough * error + rounded * EPSILON * sizes) / np.where(
-                slopes > 0, slopes, np.inf
-            )
-        return errors
-
-    def _judge(self, errors: dict[str, Array]) -> float:
+    def _judge(self, errors: Errors) -> float:
         """Record the largest of these relative errors, and warn if it is news that it misses the tolerance."""
         worst = {cause: float(np.max(error, initial=0)) for cause, error in errors.items()}
         cause = max(worst, key=lambda name: worst[name])

@@ -3,10 +3,11 @@
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from time import perf_counter
 from typing import Any
 
-from fmmbie import memory, threads
+from fmmbie import limits, memory, threads
 from fmmbie.checkpoint import Checkpoint, digest
 from fmmbie.errors import InputError
 from fmmbie.krylov import Krylov
@@ -53,7 +54,7 @@ def solve(
     listed: list[Any] = list(waves) if isinstance(waves, Iterable) else [waves]
     if work.checkpoint:
         case = digest(structure, listed, wavenumber_of(wavenumber), settings.tolerance, settings.ifb_nodes)
-        work.team.collect(lambda: work.checkpoint and work.checkpoint.claim(case))
+        work.team.collect(partial(work.checkpoint.claim, case))
     return scatter(structure, listed, wavenumber, settings, work, single)
 
 
@@ -65,32 +66,28 @@ def scatter(
     work: Work | None = None,
     single: bool = False,
 ) -> Solution:
-    work, k, start = work or Work(Team.of()), wavenumber_of(wavenumber), perf_counter()
+    """`solve`, with its options gathered."""
+    work, k, aim = work or Work(Team.of()), wavenumber_of(wavenumber), settings.tolerance
     if not waves:
         raise InputError("incident", "there is no incident wave; give at least one")
-    with threads.limit(1), work.stage("mesh"):
-        scene = Scene.prepare(structure, waves, k, settings)
-    best = _attempt(scene, settings, work)
-    if (
-        isinstance(best.field, RowField)
-        and best.field.sensitivity.drift.any()
-        and not scene.accuracy.is_finest
-    ):
-        best = _attempt(Scene.prepare(structure, waves, k, settings, guides=True), settings, work)
-    best = _refined(best, settings, work)
-    found = best.estimate
-    if (
-        found.relative > max(settings.tolerance, NO_DIGITS)
-        and found.cause == "resonance"
-        and not settings.ifb_nodes
-    ):
-        raise singular(k)
-    work.seconds["total"] = perf_counter() - start
-    # The extinction check sees every stage's error, so a stage that knows of its own comes first.
-    suspects = ["gmres"] * bool(found.parts["gmres"].max() > settings.tolerance / 100) + ["ifb rule"] * bool(settings.ifb_nodes)
-    cause = next((stage for stage in suspects if found.blames(stage)), found.cause)
-    account = Account(settings.tolerance, settings.krylov.name, best.iterations, found.error, cause, single)
-    return Solution(best.field, account, work)
+
+    def run() -> tuple[Field, Account]:
+        start = perf_counter()
+        best = _converged(structure, waves, k, replace(settings, tolerance=aim), work)
+        work.seconds["total"] += perf_counter() - start
+        error, cause = best.estimate.error, best.estimate.culprit(aim, fixed_rule=bool(settings.ifb_nodes))
+        return best.field, Account(
+            settings.tolerance, settings.krylov.name, best.iterations, error, cause, single
+        )
+
+    def sharpen(factor: float) -> tuple[Field, Account] | None:
+        nonlocal aim
+        if aim <= limits.TIGHTEST_TOLERANCE or settings.ifb_nodes:
+            return None
+        aim = max(aim / factor, limits.TIGHTEST_TOLERANCE)
+        return run()
+
+    return Solution(*run(), work, sharpen)
 
 
 @dataclass(frozen=True)
@@ -98,6 +95,25 @@ class _Attempt:
     field: Field
     estimate: Estimate
     iterations: int
+
+
+def _converged(
+    structure: Structure, waves: Sequence[Incident], k: complex, settings: Settings, work: Work
+) -> _Attempt:
+    def first(guides: bool) -> _Attempt:
+        with threads.limit(1), work.stage("mesh"):
+            scene = Scene.prepare(structure, waves, k, settings, guides)
+        return _attempt(scene, settings, work)
+
+    best = first(guides=False)
+    guides = isinstance(best.field, RowField) and best.field.sensitivity.drift.any()
+    best = _refined(
+        first(guides=True) if guides and not best.field.scene.accuracy.is_finest else best, settings, work
+    )
+    noise = best.estimate.relative > max(settings.tolerance, NO_DIGITS)
+    if noise and best.estimate.culprit(settings.tolerance, bool(settings.ifb_nodes)) == "resonance":
+        raise singular(k)
+    return best
 
 
 def _attempt(scene: Scene, settings: Settings, work: Work) -> _Attempt:
@@ -113,7 +129,7 @@ def _attempt(scene: Scene, settings: Settings, work: Work) -> _Attempt:
 
 
 def _refined(best: _Attempt, settings: Settings, work: Work) -> _Attempt:
-    """Split the rough panels and tighten the algebra, for as long as the tolerance is missed and that helps."""
+    """Split the rough panels and tighten the algebra, while the tolerance is missed and that helps."""
     for _ in range(RETRIES):
         scene, found = best.field.scene, best.estimate
         if found.relative <= settings.tolerance or (settings.ifb_nodes and found.blames("ifb rule")):

@@ -8,7 +8,9 @@ PROMISED = (5e-4, 5e-7, 5e-10, 5e-13, 5e-16)  # by the library's precision flags
 WIDEST = 500  # wavelengths: the library documents 1,000, and crashes some way beyond
 NARROWEST = 1e-3  # wavelengths: it is not meant for the static limit
 MOST_DECAY = 5  # e-foldings across the box; its expansions are not scaled for more
-PAIRS_TO_A_POINT = 300  # what the library spends on one source or target, in direct kernel evaluations
+# What the library spends, in direct kernel evaluations: on a point, and on a square wavelength of its box.
+PAIRS_TO_A_POINT = 500
+PAIRS_TO_A_WAVELENGTH = 200
 
 
 def pays(k: complex, sources: Array, targets: Array, sums: int) -> bool:
@@ -17,18 +19,22 @@ def pays(k: complex, sources: Array, targets: Array, sums: int) -> bool:
         return False
     z = np.concatenate([sources, targets])
     box = max(np.ptp(z.real), np.ptp(z.imag))
-    return NARROWEST < abs(k) * box / (2 * np.pi) < WIDEST and k.imag * box < MOST_DECAY
+    wavelengths = abs(k) * box / (2 * np.pi)
+    work = sums * (PAIRS_TO_A_POINT * len(z) + PAIRS_TO_A_WAVELENGTH * wavelengths**2)
+    return bool(
+        NARROWEST < wavelengths < WIDEST and k.imag * box < MOST_DECAY and work < len(sources) * len(targets)
+    )
 
 
 def field(
     k: complex, sources: Array, normals: Array, charges: Array, dipoles: Array, targets: Array,
     gradient: bool, accuracy: float,
 ) -> Array:  # fmt: skip
-    """Σ charge Φ + dipole ∂Φ/∂normal at the targets, none on a source: (1, n), or (3, n) with ∂x and ∂y."""
+    """Σ charge Φ + dipole ∂Φ/∂normal at targets off the sources: (1, n), or (3, n) with ∂x and ∂y."""
     from pyfmmlib import _internal
 
     unit = abs(k)  # the library expects lengths of about one
-    flag = 1 + min(np.count_nonzero(np.array(PROMISED) > accuracy), len(PROMISED) - 1)
+    flag = min(len(PROMISED), 1 + sum(promise > accuracy for promise in PROMISED))
     count = len(targets)
     outputs = [np.zeros(shape, complex, order="F") for shape in (count, (2, count), (3, count))]
     status, *_, value, slope, _ = _internal.hfmm2dparttarg(

@@ -57,6 +57,15 @@ class Panels:
         series[:, 0] += start.offset - self.start.offset
         return Panels(start, self.end.shifted(by), series)
 
+    def halved(self) -> "Panels":
+        marks = self.points(np.array([-1.0, 0.0, 1.0]))
+        start, end = (
+            Points(marks.anchor[:, part].ravel(), marks.offset[:, part].ravel())
+            for part in (slice(2), slice(1, 3))
+        )
+        velocity = self.velocities(np.concatenate([SAMPLES - 1, SAMPLES + 1]) / 2) / 2
+        return Panels.between(start, end, velocity.reshape(-1, len(SAMPLES)))
+
     def points(self, t: Array) -> Points:
         """y(t) on every panel, (panels, len(t))."""
         offset = self.series @ chebyshev.chebvander(t, self.series.shape[1] - 1).T

@@ -1,13 +1,15 @@
 """The field of a boundary's densities at any targets, however close."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from fmmbie.arrays import Array, chunks, dot, groups
+from fmmbie.arrays import Array, chunks, dot, groups, spans
 from fmmbie.fmm import fmmlib
-from fmmbie.geometry.locate import Outline
-from fmmbie.geometry.panels import ORDER, Panels
+from fmmbie.fmm.tiles import CLEARANCE, Tiles
+from fmmbie.geometry.locate import Outline, within
+from fmmbie.geometry.panels import ORDER, RULE, Panels
 from fmmbie.geometry.points import Points
 from fmmbie.potentials import corners
 from fmmbie.potentials.body import Body
@@ -15,11 +17,16 @@ from fmmbie.potentials.boundary import Boundary
 from fmmbie.potentials.hankel import hankels
 from fmmbie.potentials.kernels import CACHE_ENTRIES
 from fmmbie.potentials.layers import layers
-from fmmbie.potentials.split import INSIDE, OUTSIDE, close_pairs, close_weights
+from fmmbie.potentials.split import INSIDE, OUTSIDE, close_pairs, close_weights, needs_split
 
 CORNER_CLEARANCE = 3  # in inner panels: from this far, a star's compressed density acts like the true one
 JOINT = 1e-3  # in panel lengths: this near a joint, the density's tiny jump there must not be differentiated
+HALVING_FROM = 20_000  # pairs; with fewer, the kernel split is done sooner than the panels are halved
 GATHERED = 2**22  # entries of density that are copied out at a time for close pairs
+
+Term = tuple[
+    int, Array, Array
+]  # the value (0) or a derivative (1, 2), a kernel, and the strengths that it takes
 
 
 @dataclass(frozen=True)
@@ -59,27 +66,78 @@ class Sheet:
 
         A target on a curve takes the limit from `inside` or outside.
         """
+        panels, z = self.outline.panels, targets.z
+        result = np.zeros((1 + 2 * gradient, len(targets), self.charges.shape[2]), complex)
+        rest = np.ones(len(z), bool)
+        target = panel = np.zeros(0, int)
+        if tiles := Tiles.cover(self.k, z, which, accuracy):
+            rest[tiles.members] = False
+            result[:, tiles.members], target, panel = self._by_tiles(tiles, targets, gradient)
+        others = np.flatnonzero(rest)
+        result[:, others], near, close = self._by_sums(targets[others], which[others], gradient, accuracy)
+        target, panel = np.concatenate([target, others[near]]), np.concatenate([panel, close])
+
+        # What is left is each target's own few panels: by the plain rule, a finer one, or the kernel split.
+        close = np.abs(z[target] - panels.middles[panel]) <= panels.lengths[panel]
+        for tier, pairs in groups(
+            close * (1 + (needs_split(panels, panel, z[target]) | (len(target) < HALVING_FROM)))
+        ):
+            sheet = self._finer if tier == 1 else self
+            width = len(sheet.charges) // len(panels)
+            size = min(CACHE_ENTRIES * (8 if tier == 2 else 1), GATHERED / result.shape[2]) / ORDER
+            for part in chunks(len(pairs), size):
+                these, own = target[pairs[part]], panel[pairs[part]]
+                nodes = width * own[:, None] + np.arange(width)
+                if tier == 2:
+                    terms = self._split_terms(targets[these], own, gradient, INSIDE if inside else OUTSIDE)
+                else:
+                    fine = sheet.outline.panels
+                    terms = sheet._terms(
+                        targets[these, None] - fine.nodes[nodes], fine.normals[nodes], gradient
+                    )
+                for row, kernel, strengths in terms:
+                    np.add.at(
+                        result[row],
+                        these,
+                        np.einsum("pn,pnc->pc", kernel, strengths[nodes, which[these, None]]),
+                    )
+        return result
+
+    def _by_tiles(self, tiles: Tiles, targets: Points, gradient: bool) -> tuple[Array, Array, Array]:
+        """The far panels' field at the tiles' members, and the (target, panel) pairs that it leaves out."""
+        panels, rings = self.outline.panels, tiles.rings
+        reach = np.maximum(panels.lengths + tiles.radius, panels.lengths / 2 + CLEARANCE * tiles.radius)
+        tile, panel = within(tiles.centres, panels.middles, reach)
+        count = rings.anchor.shape[1]
+        samples = Points(rings.anchor.ravel(), rings.offset.ravel())
+        skipped = (count * tile[:, None] + np.arange(count)).ravel(), np.repeat(panel, count)
+        values = self._plain(samples, np.repeat(tiles.labels, count), *skipped, gradient)
+        pair, member = spans(tiles.first[tile], np.diff(tiles.first)[tile])
+        return (
+            tiles.spread(values.reshape(len(values), len(rings), count, -1), targets),
+            tiles.members[member],
+            panel[pair],
+        )
+
+    def _by_sums(
+        self, targets: Points, which: Array, gradient: bool, accuracy: float
+    ) -> tuple[Array, Array, Array]:
+        """The plain rule at the targets, and the close (target, panel) pairs that it leaves out."""
         panels = self.outline.panels
         result = np.zeros((1 + 2 * gradient, len(targets), self.charges.shape[2]), complex)
         target, panel = close_pairs(panels, targets.z)
         direct = np.ones(len(targets), bool)
         if fmmlib.pays(self.k, panels.nodes.z, targets.z, self.charges[0].size):
             direct = np.isin(np.arange(len(targets)), target)
-            for number, part in groups(np.where(direct, -1, which)):
+            for number, these in groups(np.where(direct, -1, which)):
                 if number >= 0:
-                    result[:, part] = self._by_fmm(number, targets[part].z, gradient, accuracy)
+                    result[:, these] = self._by_fmm(number, targets[these].z, gradient, accuracy)
         chosen = np.flatnonzero(direct)
         chosen = chosen[np.argsort(which[chosen], kind="stable")]
         place = np.empty(len(targets), int)
         place[chosen] = np.arange(len(chosen))
         result[:, chosen] = self._plain(targets[chosen], which[chosen], place[target], panel, gradient)
-        for part in chunks(len(target), GATHERED / (ORDER * (result.shape[2] + 8))):
-            these = target[part]
-            close = self._close(
-                targets[these], which[these], panel[part], gradient, INSIDE if inside else OUTSIDE
-            )
-            np.add.at(result, (slice(None), these), close)
-        return result
+        return result, target, panel
 
     def _by_fmm(self, number: int, targets: Array, gradient: bool, accuracy: float) -> Array:
         panels = self.outline.panels
@@ -92,53 +150,71 @@ class Sheet:
 
     def _plain(self, targets: Points, which: Array, target: Array, panel: Array, gradient: bool) -> Array:
         """The plain rule over all pairs but (`target`, `panel`). `which` ascends."""
-        k, panels, has_dipoles = self.k, self.outline.panels, self.dipoles.any()
+        panels = self.outline.panels
         result = np.zeros((1 + 2 * gradient, len(targets), self.charges.shape[2]), complex)
         order = np.argsort(target)
         target, panel = target[order], panel[order]
-        rows = max(CACHE_ENTRIES / len(panels.nodes), min(64, result.shape[2]))
-        for part in chunks(len(targets), rows):
+        for part in chunks(len(targets), max(CACHE_ENTRIES / len(panels.nodes), min(64, result.shape[2]))):
             gap = targets[part, None] - panels.nodes
-            r = np.sqrt(dot(gap, gap))
             pairs = slice(*np.searchsorted(target, [part.start, part.stop]))
-            close = target[pairs] - part.start, panel[pairs]
-            r.reshape(len(r), -1, ORDER)[close] = 1 / abs(k)
-            radial = hankels(k, r, 2 if has_dipoles or gradient else 1)
-            for values in radial:
-                values.reshape(len(r), -1, ORDER)[close] = 0
-            h0 = radial[0]
-            terms = [(0, h0, self.charges)]
-            if has_dipoles or gradient:
-                h1 = radial[1] * ((k if k.imag else k.real) / r)
-            if gradient:
-                terms += [(1, h1 * -gap.real, self.charges), (2, h1 * -gap.imag, self.charges)]
-            if has_dipoles:
-                along = dot(gap, panels.normals)
-                terms.append((0, h1 * along, self.dipoles))
-            if has_dipoles and gradient:
-                bend = (k * k * h0 - 2 * h1) * (along / (r * r))
-                terms.append((1, h1 * panels.normals.real + bend * gap.real, self.dipoles))
-                terms.append((2, h1 * panels.normals.imag + bend * gap.imag, self.dipoles))
+            skipped = target[pairs] - part.start, panel[pairs]
+            gap.reshape(len(gap), -1, ORDER)[skipped] = 1 / abs(self.k)
             sets, starts = np.unique(which[part], return_index=True)
-            for number, start, stop in zip(sets, starts, [*starts[1:], len(r)], strict=True):
-                for row, kernel, strengths in terms:
+            for row, kernel, strengths in self._terms(gap, panels.normals, gradient):
+                kernel.reshape(len(gap), -1, ORDER)[skipped] = 0
+                for number, start, stop in zip(sets, starts, [*starts[1:], len(gap)], strict=True):
                     result[row, part][start:stop] += kernel[start:stop] @ strengths[:, number]
         return result
 
-    def _close(self, targets: Points, which: Array, panel: Array, gradient: bool, side: int) -> Array:
-        outline, has_dipoles = self.outline, bool(self.dipoles.any())
-        lengths = outline.panels.lengths
+    def _terms(self, gap: Array, normals: Array, gradient: bool) -> list[Term]:
+        """The plain kernels for targets at `gap` from the nodes. See `kernels.entries`."""
+        k, r = self.k if self.k.imag else self.k.real, np.sqrt(dot(gap, gap))
+        h0, *more = hankels(self.k, r, 2 if self._has_dipoles or gradient else 1)
+        h1, terms = more[0] * (k / r) if more else h0, [(0, h0, self.charges)]
+        if gradient:
+            terms += [(1, h1 * -gap.real, self.charges), (2, h1 * -gap.imag, self.charges)]
+        if self._has_dipoles:
+            along = dot(gap, normals)
+            terms.append((0, h1 * along, self.dipoles))
+        if self._has_dipoles and gradient:
+            bend = (k * k * h0 - 2 * h1) * (along / (r * r))
+            terms.append((1, h1 * normals.real + bend * gap.real, self.dipoles))
+            terms.append((2, h1 * normals.imag + bend * gap.imag, self.dipoles))
+        return terms
+
+    def _split_terms(self, targets: Points, panel: Array, gradient: bool, side: int) -> list[Term]:
+        outline, lengths = self.outline, self.outline.panels.lengths
         joints = JOINT * np.minimum(
             lengths[:, None], lengths[np.column_stack([outline.preceding, outline.following])]
         )
         directions = [np.full(len(panel), axis) for axis in (1 + 0j, 1j)] if gradient else []
-        weights = close_weights(self.k, outline.panels, panel, targets, side, directions, has_dipoles, joints)
-        nodes = ORDER * panel[:, None] + np.arange(ORDER)
-        strengths = (self.charges, self.dipoles)[: 1 + has_dipoles]
-        parts = [
-            weights[:, i].swapaxes(0, 1) @ part[nodes, which[:, None]] for i, part in enumerate(strengths)
+        weights = close_weights(
+            self.k, outline.panels, panel, targets, side, directions, self._has_dipoles, joints
+        )
+        return [
+            (row, kernel, strengths)
+            for row, kernels in enumerate(weights)
+            for kernel, strengths in zip(kernels, (self.charges, self.dipoles), strict=False)
         ]
-        return np.sum(parts, axis=0).swapaxes(0, 1)
+
+    @cached_property
+    def _finer(self) -> "Sheet":
+        """The same densities with each panel halved."""
+        panels, t = self.outline.panels, np.concatenate([RULE.nodes - 1, RULE.nodes + 1]) / 2
+        halves, upsample = panels.halved(), RULE.interpolation(t)
+
+        def carried(strengths: Array, weights: Array, new_weights: Array) -> Array:
+            values = (strengths / weights[:, None, None]).reshape(len(panels), ORDER, -1)
+            return (upsample @ values).reshape(-1, *strengths.shape[1:]) * new_weights[:, None, None]
+
+        plain = np.tile(RULE.weights, len(panels))
+        charges = carried(self.charges, plain, np.tile(plain, 2) / 2)
+        outline = Outline(halves, np.repeat(self.outline.body, 2), np.zeros(len(halves), bool))
+        return Sheet(self.k, outline, charges, carried(self.dipoles, panels.weights, halves.weights))
+
+    @cached_property
+    def _has_dipoles(self) -> bool:
+        return bool(self.dipoles.any())
 
 
 def _resolved(body: Body, medium: int, density: Array, targets: Points) -> tuple[Panels, Array, Array]:

@@ -65,6 +65,11 @@ class Poles:
         return factor * np.exp(1j * (z.real * kx + z.imag * ky))
 
 
+def probes(points: Points, gradient: bool) -> list[Poles]:
+    """The tests that read a field's value and, if asked, its ∂x and ∂y."""
+    return [Poles.plain(points), *(Poles.slopes(points, axis) for axis in (1, 1j)[: 2 * gradient])]
+
+
 def matrix(k: complex, tests: Poles, sources: Poles) -> Array:
     """(tests, sources): what each test reads of each source. Zero where they coincide."""
     result = np.empty((len(tests), len(sources)), complex)

@@ -36,6 +36,12 @@ def close_pairs(panels: Panels, targets: Array) -> tuple[Array, Array]:
     return within(targets, panels.middles, panels.lengths)
 
 
+def needs_split(panels: Panels, panel: Array, targets: Array) -> Array:
+    """Which pairs would still be close if their panel were halved."""
+    quarters = panels.points(np.array([-0.5, 0.5])).z
+    return (np.abs(targets[:, None] - quarters[panel]) <= panels.lengths[panel, None] / 2).any(axis=1)
+
+
 def close_weights(
     k: complex,
     panels: Panels,

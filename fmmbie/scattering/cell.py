@@ -153,9 +153,11 @@ def _gain(scene: Scene, boundary: Boundary, inverse: Inverse) -> float:
     """
     tests, panels = boundary.tests, boundary.outline.panels
     noise = np.exp(2j * np.pi * np.random.default_rng(0).random(boundary.size))
-    data = ((np.abs(tests.mono) + np.abs(scene.k * tests.di)) * noise)[:, None]
-    density = inverse.apply(data)
-    density = inverse.apply(density * (np.linalg.norm(data) / np.linalg.norm(density)))
+    unit = (np.abs(tests.mono) + np.abs(scene.k * tests.di))[
+        :, None
+    ]  # what each equation reads of a unit field
+    density = inverse.apply(unit * noise[:, None])
+    density = inverse.apply(density / np.quantile(np.abs(density) / unit, 0.98))
     ordinary = np.setdiff1d(np.arange(len(panels)), boundary.stars)
     chosen = ordinary[np.argsort(-np.abs(density[boundary.panel_start[ordinary], 0]))[:GAIN_POINTS]]
     points, velocity = panels.follow(chosen, np.zeros(len(chosen)))

@@ -52,7 +52,7 @@ def efficiencies(field: Field) -> list[Efficiencies | None]:
     across = bloch.orders(scene.phase, numbers)[1]
     amplitudes = np.zeros((2, len(bloch), len(numbers)), complex)
     if isinstance(field, RowField) and len(bloch):
-        for sky in field.skies:
+        for sky in field.background.skies():
             samples = sky.samples(bloch.beta, field.steady.states[: len(bloch), :, None])
             amplitudes[sky.edge] = scene.horizon.amplitudes(bloch.beta, samples, numbers)[:, :, 0]
     for i, (wave, degrees) in enumerate(zip(light.planes, light.degrees, strict=True)):

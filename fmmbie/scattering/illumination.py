@@ -16,7 +16,7 @@ from fmmbie.geometry.points import Points
 from fmmbie.potentials import kernels
 from fmmbie.potentials.body import Body
 from fmmbie.potentials.boundary import Boundary
-from fmmbie.potentials.kernels import Poles
+from fmmbie.potentials.kernels import Poles, probes
 from fmmbie.scattering.incident import GuidedWave, Incident, PlaneWave, PointSource
 from fmmbie.scattering.layout import Atlas
 
@@ -193,8 +193,3 @@ class Illumination:
             if len(these):
                 skies.append((side, 1j * level, these, np.abs(y[these] - level).min()))
         return skies
-
-
-def probes(points: Points, gradient: bool) -> list[Poles]:
-    """The tests that read a field's value and, if asked, its ∂x and ∂y."""
-    return [Poles.plain(points), *(Poles.slopes(points, axis) for axis in (1, 1j)[: 2 * gradient])]

@@ -16,7 +16,6 @@ from fmmbie.potentials.kernels import Poles
 from fmmbie.scattering.background import Background, Mode, Transform, guided_state, on_edges
 from fmmbie.scattering.cell import Cells, Gmres
 from fmmbie.scattering.field import Field
-from fmmbie.scattering.illumination import probes
 from fmmbie.scattering.incident import GuidedWave
 from fmmbie.scattering.layout import ROW, VACANT
 from fmmbie.scattering.lone import far_pattern
@@ -149,7 +148,7 @@ class RowField(Field):
     def _pullback(self, cell: Array, points: Points, gradient: bool, inside: bool) -> Array:
         cells, which = np.unique(cell, return_inverse=True)
         on_ports = self.leap(cells)[:, self.background.problem.interface :]
-        far = [self.background.ports.field(tests, on_ports, which) for tests in probes(points, gradient)]
+        far = self.background.ports.field(points, on_ports, which, gradient, self.scene.accuracy.algebra)
         return self.near_field(cell, points, gradient, inside) + far
 
     def _rayleigh(self, sky: Sky, cell: Array, points: Points, height: Array, gradient: bool) -> Array:

@@ -104,6 +104,7 @@ class Work:
         add: Callable[[Task, Array], None],
         tasks: Sequence[Task],
         shape: tuple[int, ...],
+        costs: Sequence[float] | None = None,
         inputs: tuple[object, ...] = (),
         at_hand: Callable[[Task], bool] | None = None,
     ) -> Array:
@@ -112,21 +113,23 @@ class Work:
         With `inputs`, a checkpoint files a few partial sums under them.
         """
         if not (self.checkpoint and inputs) or self._in_task:
-            return self._reduce(add, tasks, shape, at_hand)
+            return self._reduce(add, tasks, shape, costs, at_hand)
         total = np.zeros(shape, complex)
         for part in chunks(len(tasks), -(-len(tasks) // PARTIAL_SUMS)):
             name = self._file(*inputs, part)
             saved = self.agree(self.checkpoint.load(name) if self.team.rank == 0 else None)
             if saved is None:
-                saved = (self._reduce(add, tasks[part], shape, at_hand),)
+                saved = (self._reduce(add, tasks[part], shape, costs and costs[part], at_hand),)
                 if self.team.rank == 0:
                     self.checkpoint.save(name, saved)
             total += saved[0]
         return total
 
-    def _reduce(self, add: Any, tasks: Sequence[Any], shape: tuple[int, ...], at_hand: Any) -> Array:
+    def _reduce(
+        self, add: Any, tasks: Sequence[Any], shape: tuple[int, ...], costs: Any, at_hand: Any
+    ) -> Array:
         total = np.zeros(shape, complex)
-        self.map(lambda task: add(task, total), tasks, at_hand=at_hand)
+        self.map(lambda task: add(task, total), tasks, costs, at_hand=at_hand)
         if self._in_task:
             return total
         start = perf_counter()

@@ -128,7 +128,7 @@ class Convolution:
         return cls(
             cells,
             offsets,
-            work.sum(add, parts, shape, inputs, lambda part: problem.has_kept(rule.bloch[part])),
+            work.sum(add, parts, shape, None, inputs, lambda part: problem.has_kept(rule.bloch[part])),
         )
 
     def between(self, offset: int) -> Array:

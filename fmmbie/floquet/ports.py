@@ -55,11 +55,12 @@ class Ports:
         # A second layer makes up for the box's interior resonances.
         candidates = np.concatenate([_rim(box.half, spacing), _rim(box.half - inset * (1 + 1j), spacing)])
         proxies = _far_rim(k, box, spacing)
-        sources = Poles.plain(Points.at(candidates + box.centre))
+        sources, trial = Poles.plain(Points.at(candidates + box.centre)), cls(k, box, candidates, proxies)
+        parts = list(chunks(len(candidates), 16 * CACHE_ENTRIES / len(proxies)))
+        fields = np.hstack(work.map(lambda part: trial.probe(sources[part], 1), parts))
 
         def choose(_: None) -> tuple[Array, Array]:
-            fields = cls(k, box, candidates, proxies).probe(sources, 1)
-            kept = Skeleton.of(fields, accuracy).kept
+            kept = Skeleton.of(fields, accuracy, least=True).kept
             return candidates[kept], proxies[pivot_rows(fields[:, kept])[: len(kept)]]
 
         return cls(k, box, *work.map(choose, [None], inputs=lambda _: (k, box, accuracy))[0])

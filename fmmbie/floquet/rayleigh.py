@@ -104,7 +104,7 @@ class Sky:
         """(phases, samples, columns) from states (phases, size, columns)."""
         reach, (_, count, interface) = len(self.near) // 2, self.near.shape
         phases = np.exp(1j * beta[:, None] * np.arange(-reach, reach + 1))
-        if states.shape[2] > 4:
+        if states.shape[2] > 24:
             return (
                 np.tensordot(phases, self.near, 1) @ states[:, :interface] + self.far @ states[:, interface:]
             )

@@ -141,7 +141,7 @@ def plan(
     planners = [_Planner(kernel, accuracy, strangers and strangers[i]) for i, kernel in enumerate(kernels)]
     for height in range(max((p.tree[-1].height for p in planners), default=0)):
         tasks = [(p, c, side) for p in planners for c in p.level(height) for side in (ROWS, COLUMNS)]
-        costs = [len(p.active(side, c)) ** 2 for p, c, side in tasks]
+        costs = [p.cost(c, side) for p, c, side in tasks]
         found = work.map(lambda t: t[0].compress(*t[1:]).arrays, tasks, costs, lambda t: t[0].inputs(*t[1:]))
         for (p, c, side), arrays in zip(tasks, found, strict=True):
             p.skeletons[side][c] = Skeleton(*arrays)
@@ -195,6 +195,15 @@ class _Planner:
             if cluster.children
             else cluster.members
         )
+
+    def cost(self, c: int, side: int) -> float:
+        """The entries of its matrix, and the work of factoring them."""
+        own = len(self.active(side, c))
+        others = self.totals[1 - side] - len(self.standing[1 - side][c])
+        height = (
+            self._proxy_count(c) + own / 2 if self.open[c] else min(others, self._proxy_count(c) + own / 2)
+        )
+        return own * height * (1 + own / 300)
 
     def inputs(self, c: int, side: int) -> tuple[object, ...]:
         return self.kernel.label, self.accuracy, side, bool(self.open[c]), self.active(side, c)

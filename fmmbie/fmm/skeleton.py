@@ -10,6 +10,7 @@ from fmmbie.arrays import Array
 PIVOTED_QR_UP_TO = 2**16  # entries; beyond that its matrix-vector work loses to LU and a plain QR
 FIRST_SKETCH = 96  # rows: a quarter more than the rank of a smooth stretch of boundary at full accuracy
 SKETCH_SHARE = 0.8  # a rank is trusted up to this share of the sketch's rows
+GROWTH = 1.6  # of a sketch that was too small
 QR_BLOCK = 32
 
 
@@ -22,30 +23,31 @@ class Skeleton:
     weights: Array
 
     @classmethod
-    def of(cls, matrix: Array, accuracy: float) -> "Skeleton":
+    def of(cls, matrix: Array, accuracy: float, least: bool = False) -> "Skeleton":
         """Keep columns until each of the others is matched to `accuracy` times the longest.
 
         A few random mixtures of the rows have the same relations among their columns as all the rows.
+        With `least`, time is spent to keep as few as can be.
         """
-        height, count = matrix.shape
-        if not matrix.size:
-            return cls(np.arange(0), np.arange(count), np.zeros((0, count), complex))
-        real = np.ascontiguousarray(matrix, complex).view(float)
-        random, sketch, rows = (
-            np.random.default_rng(0),
-            matrix[:0],
-            max(FIRST_SKETCH, min(height, count) // 5),
-        )
+        sketch, rows = matrix[:0], max(FIRST_SKETCH, min(matrix.shape) // 4)
         while True:
-            mixture = random.standard_normal((rows - len(sketch), height))
-            sketch = np.concatenate([sketch, (mixture @ real).view(complex)])
-            triangle, order, left = _pivoted(sketch)
-            # Each column that is fitted uses up a row, and makes what is left look smaller.
-            left *= rows / (rows - np.arange(len(left)))
-            rank = np.count_nonzero(np.minimum.accumulate(left) > accuracy * left[0])
-            if rank <= SKETCH_SHARE * rows:
-                break
-            rows = int(1.6 * rows)
+            sketch = np.concatenate([sketch, mixed(matrix, rows - len(sketch), (rows,))])
+            if skeleton := cls.of_sketch(sketch, accuracy, least):
+                return skeleton
+            rows = int(GROWTH * rows)
+
+    @classmethod
+    def of_sketch(cls, sketch: Array, accuracy: float, least: bool) -> "Skeleton | None":
+        """As `of`, from such mixtures; None if they are too few to tell."""
+        rows, count = sketch.shape
+        if not sketch.any():
+            return cls(np.arange(0), np.arange(count), np.zeros((0, count), complex))
+        triangle, order, left = _pivoted(sketch, least or sketch.size <= PIVOTED_QR_UP_TO)
+        # Each column that is fitted uses up a row, and makes what is left look smaller.
+        left *= rows / (rows - np.arange(len(left)))
+        rank = np.count_nonzero(np.minimum.accumulate(left) > accuracy * left[0])
+        if rank > SKETCH_SHARE * rows:
+            return None
         weights = solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:], check_finite=False)
         return cls(order[:rank], order[rank:], weights)
 
@@ -64,10 +66,16 @@ class Skeleton:
         return result
 
 
-def _pivoted(sketch: Array) -> tuple[Array, Array, Array]:
-    """R of a QR factorisation with the important columns first, their order, and the longest left at each step."""
+def mixed(matrix: Array, rows: int, seed: tuple[int, ...]) -> Array:
+    """That many random mixtures of the rows."""
+    mixture = np.random.default_rng(seed).standard_normal((rows, len(matrix)))
+    return (mixture @ np.ascontiguousarray(matrix, complex).view(float)).view(complex)
+
+
+def _pivoted(sketch: Array, greedily: bool) -> tuple[Array, Array, Array]:
+    """R of a pivoted QR factorisation, the columns' order, and the longest column left at each step."""
     size, count = min(sketch.shape), sketch.shape[1]
-    if sketch.size <= PIVOTED_QR_UP_TO:
+    if greedily:
         packed, order = lapack.zgeqp3(sketch, lwork=(count + 1) * QR_BLOCK)[:2]
         return packed, order.astype(int) - 1, np.abs(np.diagonal(packed))
     # On rows that are random mixtures, partial pivoting finds the important columns too.

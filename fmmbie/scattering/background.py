@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fmmbie import memory
-from fmmbie.arrays import EPSILON, Array
+from fmmbie.arrays import EPSILON, Array, chunks
 from fmmbie.checkpoint import digest
 from fmmbie.errors import InputError, SingularError
 from fmmbie.floquet.adapt import Adapted, adapt, measure
@@ -42,6 +42,18 @@ class Mode:
 
 
 @dataclass(frozen=True)
+class Local:
+    """What defects and sources add on the box's edges in the cells near them: (edges, cells, samples, waves)."""
+
+    cells: Array
+    values: Array
+
+    @classmethod
+    def none(cls) -> "Local":
+        return cls(np.zeros(0, int), np.zeros((2, 0, 0, 0), complex))
+
+
+@dataclass(frozen=True)
 class Transform:
     """The IFB rule with what was learnt in adapting it."""
 
@@ -73,24 +85,17 @@ class Background:
         *neighbours, outward, inward = work.map(lambda task: task(), tasks)
         label = digest(cell.label, ports.points, scene.accuracy.algebra)
         problem = CellProblem(Lattice(ports), np.array(neighbours), outward, inward, label)
-        shifts = np.arange(-near, near + 1)
-        edges = work.map(
-            lambda m: on_edges(scene, cell.boundary, cell.response, np.array([m])), shifts.tolist()
-        )
-        return cls(scene, cell.rows, cell.response, problem, np.concatenate(edges, axis=1))
+        edges = on_edges(scene, cell.boundary, cell.response, work)
+        return cls(scene, cell.rows, cell.response, problem, edges)
 
     @property
     def ports(self) -> Ports:
         return self.problem.lattice.ports
 
-    def skies(
-        self, packet: Packet | None = None, cells: Array | None = None, local: Array | None = None
-    ) -> list[Sky]:
-        horizon = self.scene.horizon
-        if cells is None or local is None:
-            cells, local = np.zeros(0, int), np.zeros((2, 0, 0, 0))
+    def skies(self, packet: Packet | None = None, local: Local | None = None) -> list[Sky]:
+        own, horizon = local or Local.none(), self.scene.horizon
         return [
-            Sky(horizon, edge, self.near[edge], self._far[edge], packet, cells, local[edge])
+            Sky(horizon, edge, self.near[edge], self._far[edge], packet, own.cells, own.values[edge])
             for edge in (0, 1)
         ]
 
@@ -245,9 +250,16 @@ def guided_state(wave: GuidedWave, transform: Transform) -> Mode:
     return transform.modes[wave.mode][wave.direction == "left"]
 
 
-def on_edges(scene: Scene, boundary: Boundary, density: Array, shifts: Array) -> Array:
-    """(edges, shifts, samples, columns): a density's field on the box's edges, from that many cells right."""
-    z = scene.horizon.points[:, None] - shifts[:, None] * scene.layout.period
+def on_edges(scene: Scene, boundary: Boundary, density: Array, work: Work) -> Array:
+    """(edges, shifts, samples, columns): a density's field on the box's edges, from each near cell."""
+    near = scene.illumination.near
+    z = scene.horizon.points[:, None] - np.arange(-near, near + 1)[:, None] * scene.layout.period
     targets = Points.at(z.ravel())
     sheet = Sheet.outer(boundary, density[:, None], targets)
-    return sheet.field(targets, np.zeros(z.size, int), False, scene.accuracy.algebra).reshape(*z.shape, -1)
+
+    def field(part: slice) -> Array:
+        return sheet.field(targets[part], np.zeros(z.size, int)[part], False, scene.accuracy.algebra)[0]
+
+    return np.concatenate(work.map(field, list(chunks(z.size, max(64, 2**19 / boundary.size))))).reshape(
+        *z.shape, -1
+    )

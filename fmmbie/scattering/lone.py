@@ -34,7 +34,7 @@ class LoneField(Field):
         solved = solve_batches(
             scene,
             inverses,
-            [len(light.waves)],
+            [np.arange(len(light.waves))],
             lambda _, part: traces[:, part],
             lambda _, x: x[:0],
             gmres,

@@ -13,7 +13,7 @@ from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.rule import Rule
 from fmmbie.parallel import Team
 from fmmbie.scattering.account import Account
-from fmmbie.scattering.background import Background, Mode
+from fmmbie.scattering.background import Background, Local, Mode
 from fmmbie.scattering.cell import Gmres
 from fmmbie.scattering.estimate import estimate
 from fmmbie.scattering.incident import GuidedWave
@@ -70,7 +70,9 @@ def guided_modes(
             known = Sensitivity(
                 transform.error, np.ones(1), np.zeros(1), drift(background, transform, steady, None, 1)
             )
-            own = RowField(lit, background, steady, None, np.zeros((0, 0)), {}, transform.modes, known)
+            own = RowField(
+                lit, background, steady, None, np.zeros((0, 0)), {}, Local.none(), transform.modes, known
+            )
             found = estimate(own, gmres, work)
             account = Account(
                 settings.tolerance, settings.krylov.name, gmres.iterations, found.error, found.cause, True

@@ -13,7 +13,7 @@ from fmmbie.floquet.rayleigh import Sky
 from fmmbie.geometry.points import Points
 from fmmbie.potentials import kernels
 from fmmbie.potentials.kernels import Poles
-from fmmbie.scattering.background import Background, Mode, Transform, guided_state, on_edges
+from fmmbie.scattering.background import Background, Local, Mode, Transform, guided_state, on_edges
 from fmmbie.scattering.cell import Cells, Gmres
 from fmmbie.scattering.field import Field
 from fmmbie.scattering.incident import GuidedWave
@@ -57,6 +57,7 @@ class RowField(Field):
     packet: Packet | None  # all the rest, if there are sources or defects
     basis: Array  # the packet's first forcings; the others are the remote sources'
     defects: dict[int, Array]  # the density (unknowns, waves) in each defect cell that has obstacles
+    local: Local
     modes: list[tuple[Mode, Mode]]
     sensitivity: Sensitivity
 
@@ -78,6 +79,7 @@ class RowField(Field):
                 None,
                 np.zeros((0, 0)),
                 {},
+                Local.none(),
                 [],
                 Sensitivity(0, gain, grazing, 0 * gain),
             )
@@ -107,6 +109,7 @@ class RowField(Field):
             )
             if remote:
                 packet = packet.on(remote.rule, parent) + remote
+            local = _local(scene, defects, work)
         problem.forget()
         sensitivity = Sensitivity(
             transform.error, gain, grazing, drift(background, transform, steady, packet, count)
@@ -118,6 +121,7 @@ class RowField(Field):
             packet if len(packet.cells) else None,
             basis,
             defects,
+            local,
             transform.modes,
             sensitivity,
         )
@@ -165,30 +169,8 @@ class RowField(Field):
 
     @cached_property
     def skies(self) -> list[Sky]:
-        """Above and below. On the box's edges, defects and sources add their own fields in the near cells."""
-        scene, sources = self.scene, self.scene.illumination.boxed
-        layout, points = scene.layout, scene.horizon.points
-        shifts = np.arange(-scene.illumination.near, scene.illumination.near + 1)
-        cells = np.unique(
-            np.concatenate([layout.cells[layout.kinds != VACANT], sources.cell])[:, None] + shifts
-        )
-        local = np.zeros((2, len(cells), points.shape[1], self.waves), complex)
-        for kind, defects in groups(layout.kinds):
-            if kind != VACANT:
-                density = self.densities(kind, layout.cells[defects])
-                values = on_edges(scene, scene.boundaries[kind], density.reshape(len(density), -1), shifts)
-                for m, part in zip(shifts, values.swapaxes(0, 1), strict=True):
-                    local[:, np.searchsorted(cells, layout.cells[defects] - m)] += part.reshape(
-                        2, -1, *density.shape[1:]
-                    ).swapaxes(1, 2)
-        for m in shifts:
-            values = kernels.matrix(
-                scene.k, Poles.plain(Points.at(points.ravel())), sources.poles.shifted(m * layout.period)
-            )
-            local[:, np.searchsorted(cells, sources.cell - m), :, sources.wave] += values.T.reshape(
-                -1, *points.shape
-            )
-        return self.background.skies(self.packet, cells, local)
+        """Above and below."""
+        return self.background.skies(self.packet, self.local)
 
     def far_field(self, degrees: Array, work: Work) -> tuple[Array, Array]:
         """Towards the angle φ, the row's cells add up to one cell problem, at β = kL cos φ."""
@@ -255,6 +237,30 @@ def row_cells(scene: Scene, gmres: Gmres, work: Work) -> tuple[Cells, Background
     cells = Cells.solve(scene, ports, gmres, work)
     with work.stage("interface"):
         return cells, Background.of(scene, cells, ports, work)
+
+
+def _local(scene: Scene, defects: dict[int, Array], work: Work) -> Local:
+    layout, points, sources = scene.layout, scene.horizon.points, scene.illumination.boxed
+    shifts = np.arange(-scene.illumination.near, scene.illumination.near + 1)
+    cells = np.unique(np.concatenate([layout.cells[layout.kinds != VACANT], sources.cell])[:, None] + shifts)
+    values = np.zeros((2, len(cells), points.shape[1], len(scene.illumination.waves)), complex)
+    for kind, these in groups(layout.kinds):
+        if kind != VACANT:
+            density = np.hstack([defects[cell] for cell in layout.cells[these].tolist()])
+            for m, part in zip(
+                shifts, on_edges(scene, scene.boundaries[kind], density, work).swapaxes(0, 1), strict=True
+            ):
+                values[:, np.searchsorted(cells, layout.cells[these] - m)] += part.reshape(
+                    *points.shape, len(these), -1
+                ).swapaxes(1, 2)
+    for m in shifts:
+        part = kernels.matrix(
+            scene.k, Poles.plain(Points.at(points.ravel())), sources.poles.shifted(m * layout.period)
+        )
+        values[:, np.searchsorted(cells, sources.cell - m), :, sources.wave] += part.T.reshape(
+            -1, *points.shape
+        )
+    return Local(cells, values)
 
 
 def _with_guided(steady: Steady, scene: Scene, transform: Transform) -> Steady:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fmmbie import checks, limits
 from fmmbie.arrays import Array
+from fmmbie.checkpoint import digest
 from fmmbie.errors import InputError
 from fmmbie.floquet.ports import LEAST_GAP, Box
 from fmmbie.floquet.rayleigh import Horizon
@@ -132,6 +133,20 @@ class Scene:
     @cached_property
     def horizon(self) -> Horizon:
         return Horizon(self.phase, self.box, self.margin, self.accuracy.algebra)
+
+    @cached_property
+    def label(self) -> str:
+        """A fingerprint, under which a checkpoint files what is computed for this scene."""
+        return digest(
+            [boundary.label for boundary in self.boundaries], self.accuracy, self.illumination.waves
+        )
+
+    @cached_property
+    def lit_cells(self) -> Array:
+        """The background cells that have a source in or near them."""
+        sources, near = self.illumination.sources, self.illumination.near
+        cells = np.unique(sources.cell[~sources.remote, None] + np.arange(-near, near + 1))
+        return cells[self.layout.kind(cells) == ROW]
 
     def swell(self, cells: Array) -> Array:
         """(cells, waves): how far above 1 a damped plane wave rises on the obstacles of these cells."""

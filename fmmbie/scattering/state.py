@@ -24,7 +24,7 @@ from fmmbie.potentials import conditions
 from fmmbie.potentials.kernels import Poles
 from fmmbie.scattering import incident
 from fmmbie.scattering.account import Account
-from fmmbie.scattering.background import Background, Mode
+from fmmbie.scattering.background import Background, Local, Mode
 from fmmbie.scattering.field import Field
 from fmmbie.scattering.illumination import Illumination, Sources
 from fmmbie.scattering.layout import Layout
@@ -61,7 +61,7 @@ def pack(field: Field, account: Account, seconds: dict[str, float]) -> Tree:
     tree["densities"] = np.concatenate(
         [np.zeros((0, field.waves), complex), *(field.defects[j] for j in sorted(field.defects))]
     )
-    tree["basis"] = field.basis
+    tree["basis"], tree["local"] = field.basis, _plain(field.local)
     if field.packet:
         tree["packet"], tree["rule"] = _plain(field.packet, "rule"), _plain(field.packet.rule, "phase")
     return tree
@@ -96,7 +96,17 @@ def unpack(tree: Tree) -> tuple[Field, Account, dict[str, float]]:
         _build(Sensitivity, tree["sensitivity"]),
     )
     return (
-        RowField(scene, background, steady, packet, tree["basis"], defects, pairs, sensitivity),
+        RowField(
+            scene,
+            background,
+            steady,
+            packet,
+            tree["basis"],
+            defects,
+            _build(Local, tree["local"]),
+            pairs,
+            sensitivity,
+        ),
         account,
         seconds,
     )

@@ -17,7 +17,7 @@ from fmmbie import memory
 from fmmbie.arrays import Array, chunks, groups
 from fmmbie.floquet.green import Convolution
 from fmmbie.floquet.ports import Ports
-from fmmbie.scattering.cell import Cells, Gmres, lit_cells
+from fmmbie.scattering.cell import Cells, Gmres
 from fmmbie.scattering.layout import ROW, VACANT
 from fmmbie.scattering.scene import Scene
 
@@ -50,7 +50,7 @@ class TransparentBoundary:
         solid, shifts = layout.cells[layout.kinds != VACANT], np.arange(-light.near, light.near + 1)
         self.active = np.unique(
             np.concatenate(
-                [layout.cells, (solid[:, None] + shifts).ravel(), lit_cells(scene), light.boxed.cell]
+                [layout.cells, (solid[:, None] + shifts).ravel(), scene.lit_cells, light.boxed.cell]
             )
         )
         memory.require(
@@ -63,7 +63,7 @@ class TransparentBoundary:
         """(active cells, size, waves): what the sources in the box do to the background row."""
         light, row = self.scene.illumination, self.cells.cells[ROW]
         forcing = np.zeros((len(self.active), self.size, len(light.waves)), complex)
-        lit = lit_cells(self.scene)
+        lit = self.scene.lit_cells
         place, wave, traces = light.source_traces(row.boundary, row.rows, lit, remote=False)
         forcing[self._place(lit[place]), : self.interface, wave] = traces.T
         forcing[self._place(light.boxed.cell), self.interface :, light.boxed.wave] = self.ports.emit(

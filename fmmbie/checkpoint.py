@@ -16,7 +16,7 @@ def digest(*items: object) -> str:
     """A short fingerprint of arrays and of anything with a faithful `repr`."""
     state = hashlib.blake2b(digest_size=12)
     for item in items:
-        state.update(np.ascontiguousarray(item) if isinstance(item, np.ndarray) else repr(item).encode())
+        state.update(item.tobytes() if isinstance(item, np.ndarray) else repr(item).encode())
     return state.hexdigest()
 
 

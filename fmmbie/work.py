@@ -67,7 +67,8 @@ class Work:
         """`function` of each task, computed on one rank and known to all.
 
         Tasks with `inputs` return a tuple of arrays, which a checkpoint files under those inputs.
-        Tasks that ranks have `at_hand` go to them, if that is fairly even. A round that starts inside a task stays on that task's rank.
+        Tasks that ranks have `at_hand` go to them, if that is fairly even.
+        A round that starts inside a task stays on that task's rank.
         """
         if self._in_task:
             return [self._run(function, task, inputs) for task in tasks]

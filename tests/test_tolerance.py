@@ -1,4 +1,4 @@
-"""The tolerance at awkward wavenumbers, points, sources and geometries, and what is said when it is missed."""
+"""The tolerance at awkward wavenumbers, points, sources and geometries, and what is said of a miss."""
 
 import numpy as np
 import pytest

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class Panel:
     def pieces(self) -> list["Panel"]:
         marks = np.linspace(self.low, self.high, 3 if self.pole is None else 4).tolist()
         poles = [None, self.pole, None]
-        return [Panel(self.arc, *marks[i : i + 2], poles[i], self.before) for i in range(len(marks) - 1)]
+        return [Panel(self.arc, a, b, poles[i], self.before) for i, (a, b) in enumerate(pairwise(marks))]
 
 
 @dataclass(frozen=True)
@@ -134,7 +135,7 @@ class _Verdict:
         # The paths of steepest descent must start on the branch point or well away from it.
         if 0 < self.low < self.half or self.claimed != self.centred:
             return False
-        # A real pole's error grows with every cell that its wave crosses, so it gets all the digits there are.
+        # A real pole's error grows with every cell that its wave crosses, so it gets every digit.
         if self.share < ROUNDING / 30 or (
             self.error <= accuracy and not (self.centred and abs(self.x.imag) < FAINT)
         ):

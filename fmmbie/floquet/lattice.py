@@ -38,7 +38,7 @@ class Lattice:
     def sums(self, delta: Array, derivative: bool = False) -> tuple[Array, Array]:
         """F(δ) without its rank-one term, (n, p, p), and that term's weight (n,); or their derivatives."""
         delta = off_grazing(delta)[:, None]
-        singles, band, start = self._parts
+        singles, _, start = self._parts
         m = np.arange(self.ports.box.near + 1, start)
         phases = np.exp(1j * delta * m) * (1j * m if derivative else 1)
         tail = np.concatenate([self._tail(delta[part], derivative) for part in chunks(len(delta), 32)])

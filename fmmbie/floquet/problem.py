@@ -66,7 +66,7 @@ class CellProblem:
         return np.concatenate([solved[:, :r], passed.reshape(count, self.size - r, columns)], axis=1)
 
     def matrices(self, bloch: Bloch) -> Array:
-        """W(β) itself, (phases, size, size). This is `respond` to the identity, less the products with zero."""
+        """W(β) itself, (phases, size, size). It is `respond` to the identity, less the zeros."""
         count, r, grazing = len(bloch), self.interface, self.lattice.grazing
         inverse, sums, weights = self._factors(bloch, False)
         p = len(grazing)

@@ -38,7 +38,8 @@ def field(
     count = len(targets)
     outputs = [np.zeros(shape, complex, order="F") for shape in (count, (2, count), (3, count))]
     status, *_, value, slope, _ = _internal.hfmm2dparttarg(
-        flag, k / unit, _columns(sources * unit), 1, charges, int(dipoles.any()), dipoles * unit, _columns(normals),
+        flag, k / unit, _columns(sources * unit), 1, charges,
+        int(dipoles.any()), dipoles * unit, _columns(normals),
         0, 0, 0, count, _columns(targets * unit), 1, outputs[0], int(gradient), outputs[1], 0, outputs[2],
     )  # fmt: skip
     if status:

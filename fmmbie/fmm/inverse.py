@@ -36,7 +36,8 @@ class Inverse:
             alone[c] = self.factors[c].inverse @ stack(cluster, rhs, sent)
             if c < len(tree) - 1:
                 sent[c] = plan.skeletons[COLUMNS][c].gather(alone[c])
-        x, received = np.empty(rhs.shape, complex), {}
+        x = np.empty(rhs.shape, complex)
+        received: dict[int, Array] = {}
         for c, cluster in reversed(list(enumerate(tree))):
             output, incoming = alone.pop(c), received.pop(c, None)
             if incoming is not None:

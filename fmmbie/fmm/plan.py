@@ -64,7 +64,8 @@ class Plan:
         sent: dict[int, Array] = {}
         for c, cluster in enumerate(self.tree[:-1]):
             sent[c] = self.skeletons[COLUMNS][c].gather(stack(cluster, x, sent))
-        y, received = np.empty(x.shape, complex), {}
+        y = np.empty(x.shape, complex)
+        received: dict[int, Array] = {}
         for c, cluster in reversed(list(enumerate(self.tree))):
             field = self.local(c, stack(cluster, x, sent))
             if c in received:
@@ -138,7 +139,9 @@ def plan(
     `strangers[i]` are the centres and radii of disks that kernel i will meet outside itself. A
     cluster whose ring is clear of them is open: its skeletons serve for them as well.
     """
-    planners = [_Planner(kernel, accuracy, strangers and strangers[i]) for i, kernel in enumerate(kernels)]
+    planners = [
+        _Planner(kernel, accuracy, strangers[i] if strangers else None) for i, kernel in enumerate(kernels)
+    ]
     for height in range(max((p.tree[-1].height for p in planners), default=0)):
         tasks = [(p, c, side) for p in planners for c in p.level(height) for side in (ROWS, COLUMNS)]
         costs = [p.cost(c, side) for p, c, side in tasks]

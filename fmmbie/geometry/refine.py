@@ -62,7 +62,7 @@ def for_shape(shape: Shape, cuts: Cuts, wavenumber: complex, longest: float, acc
 
 
 def even_out(cuts: Cuts, stars: Array, need: Array) -> Cuts:
-    """Repeated splitting overshoots. Cut each run of ordinary panels afresh, by the pieces that they `need`."""
+    """Repeated splitting overshoots. Cut each run of ordinary panels afresh, by what they `need`."""
     fixed = np.isin(np.arange(len(need)), stars)
     first = np.flatnonzero(fixed | np.roll(fixed, 1) | (cuts.low == 0))
     total = np.add.reduceat(need, first)

@@ -187,7 +187,7 @@ class Penetrable(Condition):
         return (self.index**2).imag == 0 and self.density.imag == 0
 
     def corner_exponent(self, turn: float) -> float:
-        """From sin(πλ) = ±μ sin(λ turn), μ = (ρ - 1)/(ρ + 1). A metal brings a root near the imaginary axis."""
+        """From sin(πλ) = ±μ sin(λ turn), μ = (ρ - 1)/(ρ + 1). In a metal, Re λ may be nearly 0."""
         mu, usual = (
             (self.density - 1) / (self.density + 1) * np.array([[1], [-1]]),
             super().corner_exponent(turn),

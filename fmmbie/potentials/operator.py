@@ -135,7 +135,7 @@ class Operator(Coupling):
         return [body.panels.lengths.max() for body in self.source.bodies]
 
     def _inner(self, unknowns: Array) -> Iterator[tuple[int, Layer, Array, Array]]:
-        """For each penetrable body among `unknowns`: its inner layer, their places, and their numbers in it."""
+        """For each penetrable body among `unknowns`: its inner layer, their places, their numbers in it."""
         if self._penetrable:
             for body, these in groups(self.source.body_of[unknowns]):
                 for layer in self.source.bodies[body].layers[1:]:

@@ -43,7 +43,7 @@ class Mode:
 
 @dataclass(frozen=True)
 class Local:
-    """What defects and sources add on the box's edges in the cells near them: (edges, cells, samples, waves)."""
+    """What defects and sources add on the box's edges in near cells: (edges, cells, samples, waves)."""
 
     cells: Array
     values: Array
@@ -108,7 +108,7 @@ class Background:
         return self.scene.illumination.remote_traces(self.scene.boundaries[ROW].tests[self.rows], bloch)
 
     def remote_packet(self, coarse: Rule, work: Work) -> tuple[Packet, Array]:
-        """The row's answer to the remote sources, on a rule that follows their phases, and its panels' parents."""
+        """The row's answer to the remote sources, on a rule for their phases, and its panels' parents."""
         scene, light = self.scene, self.scene.illumination
         height = np.abs(light.remote.poles.points.z.imag[:, None] - light.levels).max() / light.period
         fine, parent = resolving(coarse, height, scene.box.near + 1, scene.accuracy.algebra, over_root=True)
@@ -193,7 +193,7 @@ class Background:
         return -float((form - far[0] + far[1]).real) / 2
 
     def _orient(self, found: Adapted) -> tuple[Rule, list[tuple[Mode, Mode]], dict[float, float]]:
-        """The limit of vanishing loss puts a real pole above the axis if its mode carries power to the right."""
+        """Vanishing loss puts a real pole above the axis if its mode carries power to the right."""
         rule, scene = found.rule, self.scene
         pole, heading, doubts = rule.pole.copy(), np.zeros(len(rule.arc)), {}
         values = found.values.reshape(len(rule.arc), rule.order, *found.values.shape[1:])

@@ -80,7 +80,7 @@ class Cells:
         solved = solve_batches(
             scene,
             inverses,
-            [np.stack([rows, np.full(len(rows), zlib.crc32(columns))]) for rows, columns in kept],
+            [np.stack([rows, np.full(len(rows), zlib.crc32(columns.tobytes()))]) for rows, columns in kept],
             incoming,
             outgoing,
             gmres,

@@ -30,7 +30,7 @@ class Efficiencies:
 
 @dataclass(frozen=True)
 class Power:
-    """What a source or a guided wave supplies, and its fate. `left` and `right` have an entry for each mode."""
+    """What a source or a guided wave supplies, and its fate. `left` and `right` list the modes."""
 
     supplied: float
     left: Array
@@ -84,9 +84,11 @@ def power(field: Field, work: Work) -> list[Power | None]:
         radiated = _radiated_freely(field, work)
     absorbed = _absorbed(field) if field.scene.lossless else supplied - radiated
     return [
-        None if isinstance(wave, PlaneWave) else Power(float(supplied[i]), left[:, i], right[:, i], float(radiated[i]), float(absorbed[i]))
+        None
+        if isinstance(wave, PlaneWave)
+        else Power(float(supplied[i]), left[:, i], right[:, i], float(radiated[i]), float(absorbed[i]))
         for i, wave in enumerate(light.waves)
-    ]  # fmt: skip
+    ]
 
 
 def _supplied(field: Field) -> Array:

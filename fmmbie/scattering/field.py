@@ -28,7 +28,7 @@ class Field(ABC):
 
     @abstractmethod
     def outer(self, cell: Array, points: Points, gradient: bool, inside: bool = False) -> Array:
-        """The outer medium's representation. It is the total field outside the obstacles, and zero in them."""
+        """The outer medium's representation: the total field outside the obstacles, and zero in them."""
 
     @abstractmethod
     def far_field(self, degrees: Array, work: Work) -> tuple[Array, Array]:

@@ -114,7 +114,7 @@ class Illumination:
     def source_traces(
         self, boundary: Boundary, rows: Array, cells: Array, remote: bool
     ) -> tuple[Array, Array, Array]:
-        """What sources send straight to those rows in `cells`: the cell's place, the wave, and (rows, pairs)."""
+        """What sources send straight to those rows in `cells`: the place, the wave, and (rows, pairs)."""
         sources, distance = self.sources, self.sources.cell - cells[:, None]
         reaches = np.where(sources.remote, remote, np.abs(distance) <= self.near * (sources.host < 0))
         place, source = np.nonzero(reaches)
@@ -186,7 +186,7 @@ class Illumination:
         return result
 
     def _skies(self) -> list[tuple[int, complex, Array, float]]:
-        """For the remote sources above (1) and below (-1): the obstacles' edge, which they are, and how near."""
+        """For remote sources above (1) and below (-1): the obstacles' edge, which they are, how near."""
         y, skies = self.remote.poles.points.z.imag, []
         for side, level in zip((-1, 1), self.levels, strict=True):
             these = np.flatnonzero(side * (y - level) > 0)

@@ -104,11 +104,11 @@ class Atlas:
         return bounds
 
     def locate(self, z: Array) -> tuple[Array, Place]:
-        """Each point's cell, and its place there. A point in or on an obstacle goes with that obstacle's cell."""
+        """Each point's cell, and its place there. One in or on an obstacle goes with that one's cell."""
         period = self.layout.period
         home, local = split_cells(z, period) if self.layout.periodic else (np.zeros(len(z), int), z)
         cell, body = home.copy(), np.full(len(z), -1)
-        place = Place(body, *np.zeros((2, len(z)), bool), Points.at(local.copy()))
+        place = Place(body, np.zeros(len(z), bool), np.zeros(len(z), bool), Points.at(local.copy()))
         reach = int(np.abs(self.bounds.real).max() / period + 0.5) if self.layout.periodic else 0
         for m in range(-reach, reach + 1):
             x = local.real - m * period

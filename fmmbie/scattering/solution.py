@@ -73,12 +73,19 @@ class Solution:
         """The solve and all the evaluations since."""
         packet = self._field.packet if isinstance(self._field, RowField) else None
         return Report(
-            VERSION, self._work.team.size, self._account.krylov, self._scene.unknowns, len(packet.rule) if packet else 0,
-            self._account.iterations, self._error, dict(self._work.seconds), self._profile,
-        )  # fmt: skip
+            VERSION,
+            self._work.team.size,
+            self._account.krylov,
+            self._scene.unknowns,
+            len(packet.rule) if packet else 0,
+            self._account.iterations,
+            self._error,
+            dict(self._work.seconds),
+            self._profile,
+        )
 
     def __call__(self, points: Any) -> Array:
-        """The total field at points (..., 2). It is NaN inside a solid obstacle and at the wave's own source."""
+        """The total field at points (..., 2). It is NaN in a solid and at the wave's own source."""
         return self._shaped(self.evaluate(points).total)
 
     def gradient(self, points: Any) -> Array:
@@ -86,7 +93,7 @@ class Solution:
         return self._shaped(self.evaluate(points, gradient=True).gradient)
 
     def evaluate(self, points: Any, gradient: bool = False) -> Values:
-        """The field and, if asked, its gradient, with their error estimate. The axis of waves is always kept."""
+        """The field and, if asked, its gradient, with an error estimate. The waves' axis is always kept."""
         z = checks.plane_points("points", points)
         if z.size > limits.MOST_POINTS:
             raise InputError("points", f"there are {z.size:,}; give at most {limits.MOST_POINTS:,} at a time")
@@ -110,7 +117,7 @@ class Solution:
         return self._shaped(pattern.T.reshape(len(self.waves), *angles.shape))
 
     def efficiencies(self) -> list[Efficiencies | None]:
-        """For each plane wave, the shares of its power in the orders of the row without defects; else None."""
+        """For each plane wave, its power's shares in the orders of the row without defects; else None."""
         self._need_real("efficiencies")
         with self._timed("far field"):
             return energy.efficiencies(self._field)
@@ -173,7 +180,7 @@ class Solution:
         return output, self._judge(errors)
 
     def _judge(self, errors: Errors) -> float:
-        """Record the largest of these relative errors, and warn if it is news that it misses the tolerance."""
+        """Record the largest of these relative errors, and warn if it newly misses the tolerance."""
         worst = {cause: float(np.max(error, initial=0)) for cause, error in errors.items()}
         cause = max(worst, key=lambda name: worst[name])
         error = self._work.agree(worst[cause])

@@ -40,7 +40,8 @@ Tree = dict[str, Any]
 _INPUTS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        shapes.Circle, shapes.Drop, shapes.Ellipse, shapes.Kite, shapes.Polygon, shapes.Rectangle, shapes.Star, Curve,
+        shapes.Circle, shapes.Drop, shapes.Ellipse, shapes.Kite, shapes.Polygon, shapes.Rectangle,
+        shapes.Star, Curve,
         conditions.Hard, conditions.Impedance, conditions.Penetrable, conditions.Soft,
         incident.GuidedWave, incident.PlaneWave, incident.PointSource, Obstacle, complex,
     )

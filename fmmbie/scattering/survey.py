@@ -22,7 +22,7 @@ class Survey:
 
     @classmethod
     def of(cls, scene: Scene) -> "Survey":
-        """The ranks of interfaces are guessed from the wavelengths round a cell and its count of obstacles."""
+        """An interface's size is guessed from the wavelengths across its cell, and the obstacles in it."""
         digits, waves = -np.log10(scene.accuracy.algebra), len(scene.illumination.waves)
         entries, ranks = 0.0, []
         for mesh, (low, high) in zip(scene.meshes, scene.atlas.bounds, strict=True):

@@ -89,7 +89,7 @@ class TransparentBoundary:
             unknown[:, part] = outcome.solution
             gmres.note(outcome.iterations, outcome.residual)
         forcing = sources + self._forcing(unknown)
-        densities = {}
+        densities: dict[int, Array] = {}
         for kind, incoming in self._incoming(unknown, steady + convolve(forcing), direct).items():
             cells = self.scene.layout.cells[self._defects[kind]].tolist()
             densities.update(zip(cells, self.cells.cells[kind].response @ incoming, strict=True))

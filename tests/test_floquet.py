@@ -18,7 +18,7 @@ from fmmbie.work import Work
 def far_sum(k, box, bloch, x, y):
     """Σ Φ(x - y - mL) exp(iβm) over the far cells, through the ports."""
     ports = Ports.build(k, box, 1e-13, Work())
-    lattice = Lattice(ports)
+    lattice = Lattice.of(ports, Work())
     sums, weights = lattice.sums(np.concatenate([bloch.right, bloch.left]))
     whole = sums + weights[:, None, None] * np.outer(lattice.grazing, lattice.grazing)
     sent = ports.emit(Poles.plain(Points.at(y))).reshape(2, -1, len(y))

@@ -12,7 +12,7 @@ a short sum of fixed matrices with scalar weights, in three parts:
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.polynomial import chebyshev, laguerre
@@ -21,6 +21,7 @@ from fmmbie.arrays import Array, chunks
 from fmmbie.floquet.bloch import off_grazing
 from fmmbie.floquet.ports import Ports
 from fmmbie.potentials.hankel import slow_hankels
+from fmmbie.work import Work
 
 TAIL_NODES = 22  # the interpolation error is about 2ⁿ/n! for the `tail_start` below
 LOG_STEP = 0.1  # of the trapezoidal rule in log s, which must resolve the Laguerre polynomials
@@ -29,6 +30,22 @@ LOG_STEP = 0.1  # of the trapezoidal rule in log s, which must resolve the Lague
 @dataclass(frozen=True)
 class Lattice:
     ports: Ports
+    terms: Array  # the fixed matrices
+
+    @classmethod
+    def of(cls, ports: Ports, work: Work) -> "Lattice":
+        empty = cls(ports, np.empty(0))
+        tasks = [
+            *(partial(empty._cell, m) for m in np.concatenate(empty._parts[:2])),
+            *(partial(empty._path, s) for s in empty._nodes[1:]),
+        ]
+        # Each matrix is symmetric.
+        upper, points = np.triu_indices(len(ports.points)), ports.points
+        x, y = -(points.real[:, None] + points.real)[upper], (points.imag[:, None] - points.imag)[upper]
+        terms = np.empty((len(tasks), len(points), len(points)), complex)
+        for term, values in zip(terms, work.map(lambda task: task(x, y), tasks), strict=True):
+            term[upper] = term.T[upper] = values
+        return cls(ports, terms)
 
     @cached_property
     def grazing(self) -> Array:
@@ -45,7 +62,7 @@ class Lattice:
         weights = np.hstack(
             [phases[:, : len(singles)], phases[:, len(singles) :] @ self._band_basis, tail[:, 1:]]
         )
-        return np.tensordot(weights, self._terms, 1), tail[:, 0]
+        return np.tensordot(weights, self.terms, 1), tail[:, 0]
 
     @property
     def _phase(self) -> complex:
@@ -86,23 +103,18 @@ class Lattice:
         roots = laguerre.lagroots(laguerre.lagder([0] * TAIL_NODES + [1]))
         return np.concatenate([[0], roots]) / (2 * self._parts[2])
 
-    @cached_property
-    def _terms(self) -> Array:
-        k, period, points = self.ports.k, self.ports.box.period, self.ports.points
-        k = k if k.imag else k.real
-        upper = np.triu_indices(len(points))
-        x, y = -(points.real[:, None] + points.real)[upper], (points.imag[:, None] - points.imag)[upper]
-        cells, nodes = np.concatenate(self._parts[:2]), self._nodes[1:]
-        terms = np.empty((len(cells) + len(nodes), len(points), len(points)), complex)
-        for term, m in zip(terms, cells, strict=False):
-            r = np.hypot(x + m * period, y)
-            term[upper] = term.T[upper] = slow_hankels(k, r, 1)[0] * np.exp(
-                1j * k * (x + y * y / (r + x + m * period))
-            )
-        for term, s in zip(terms[len(cells) :], nodes, strict=True):
-            across = np.sqrt(s * (s - 2j * self._phase)) / period
-            term[upper] = term.T[upper] = np.exp((1j * k - s / period) * x) * np.cos(across * y)
-        return terms
+    def _cell(self, m: float, x: Array, y: Array) -> Array:
+        """Φ(x + mL, y) exp(-ikLm)."""
+        k, along = self.ports.k, x + m * self.ports.box.period
+        r = np.hypot(along, y)
+        return slow_hankels(k, r, 1)[0] * np.exp(1j * k * (x + y * y / (r + along)))
+
+    def _path(self, s: float, x: Array, y: Array) -> Array:
+        """exp(iγx) cos(ξy)."""
+        period = self.ports.box.period
+        return np.exp((1j * self.ports.k - s / period) * x) * np.cos(
+            np.sqrt(s * (s - 2j * self._phase)) / period * y
+        )
 
     def _tail(self, delta: Array, derivative: bool) -> Array:
         """(n, nodes): the integral of each Lagrange polynomial."""

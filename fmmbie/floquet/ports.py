@@ -13,10 +13,9 @@ from scipy.linalg import lu_factor, lu_solve
 
 from fmmbie.arrays import Array, chunks, dot
 from fmmbie.fmm.skeleton import Skeleton, pivot_rows
-from fmmbie.fmm.tiles import CLEARANCE, Tiles
 from fmmbie.geometry.points import Points
 from fmmbie.potentials.hankel import slow_hankels
-from fmmbie.potentials.kernels import CACHE_ENTRIES, Poles, combine, orders, probes
+from fmmbie.potentials.kernels import CACHE_ENTRIES, Poles, combine, orders
 from fmmbie.work import Work
 
 LEAST_GAP = 0.6  # in periods, between a box and the nearest far one; closer costs ports, farther neighbours
@@ -94,29 +93,9 @@ class Ports:
         """(tests, ports): what each test reads of a far field with given values on the ports."""
         return np.roll(self.emit(tests), len(self.points), axis=0).T
 
-    def field(self, points: Points, values: Array, which: Array, gradient: bool, accuracy: float) -> Array:
-        """(1 or 3, points, columns): the far field that has `values[which[i]]` on the ports, at point i."""
-        result, rest = (
-            np.empty((1 + 2 * gradient, len(points), values.shape[2]), complex),
-            np.ones(len(points), bool),
-        )
-        tiles = Tiles.cover(self.k, points.z, which, accuracy)
-        # A ring may stick out of the box. The proxies' field is smooth there too, and right inside it.
-        if tiles and (1 + CLEARANCE) * tiles.radius < self.box.gap:
-            rings, rest[tiles.members] = tiles.rings, False
-            labels = np.repeat(tiles.labels, rings.anchor.shape[1])
-            samples = [
-                self._read(tests, values, labels) for tests in probes(Points.at(rings.z.ravel()), gradient)
-            ]
-            result[:, tiles.members] = tiles.spread(
-                np.reshape(samples, (len(result), *rings.anchor.shape, -1)), points
-            )
-        result[:, rest] = [self._read(tests, values, which[rest]) for tests in probes(points[rest], gradient)]
-        return result
-
-    def _read(self, tests: Poles, values: Array, which: Array) -> Array:
+    def field(self, tests: Poles, values: Array, which: Array) -> Array:
         """`receive(tests)[i] @ values[which[i]]` for values (sets, ports, columns), but quicker."""
-        result = np.zeros((len(tests), values.shape[2]), complex)
+        result, which = np.zeros((len(tests), values.shape[2]), complex), np.broadcast_to(which, len(tests))
         for side, part in zip((-1, 1), np.split(values, 2, axis=1), strict=True):
             flat = part.swapaxes(0, 1).reshape(len(self.points), -1)
             charges = lu_solve(self._lu, flat, trans=1).reshape(len(flat), len(values), -1).swapaxes(0, 1)

@@ -102,18 +102,21 @@ class Sky:
 
     def samples(self, beta: Array, states: Array) -> Array:
         """(phases, samples, columns) from states (phases, size, columns)."""
-        reach, (_, count, interface) = len(self.near) // 2, self.near.shape
-        phases = np.exp(1j * beta[:, None] * np.arange(-reach, reach + 1))
-        if states.shape[2] > 24:
-            return (
-                np.tensordot(phases, self.near, 1) @ states[:, :interface] + self.far @ states[:, interface:]
-            )
-        flat = states.swapaxes(1, 2).reshape(-1, states.shape[1])
-        near = (flat[:, :interface] @ self.near.reshape(-1, interface).T).reshape(
-            len(beta), -1, len(self.near), count
+        return self._phased(beta, self._terms(states))
+
+    def _terms(self, states: Array) -> Array:
+        """(phases, near cells and then the far ones, samples, columns), without their phases."""
+        interface = self.near.shape[2]
+        near, far = (
+            np.tensordot(states[:, :interface], self.near, (1, 2)),
+            np.tensordot(states[:, interface:], self.far, (1, 1)),
         )
-        far = (flat[:, interface:] @ self.far.T).reshape(len(beta), -1, count)
-        return ((phases[:, None, None] @ near)[:, :, 0] + far).swapaxes(1, 2)
+        return np.ascontiguousarray(np.concatenate([near, far[:, :, None]], axis=2).transpose(0, 2, 3, 1))
+
+    def _phased(self, beta: Array, terms: Array) -> Array:
+        shifts = np.append(np.arange(len(self.near)) - len(self.near) // 2, 0)
+        phases = np.exp(1j * beta[:, None, None] * shifts)
+        return (phases @ terms.reshape(len(beta), len(shifts), -1)).reshape(len(beta), *terms.shape[2:])
 
     @cached_property
     def sources(self) -> tuple[Array, Array, Array]:
@@ -137,15 +140,19 @@ class Sky:
         while squared and (sharp := (fine.pole.imag != 0) & (4 * fine.half > np.abs(fine.pole.imag))).any():
             fine, old = fine.split(1 + sharp)
             parent = parent[old]
-        responses = (self.packet.responses @ basis[:split]).reshape(len(coarse.arc), coarse.order, -1)
+        responses = self.packet.responses.reshape(
+            len(coarse.arc), coarse.order, *self.packet.responses.shape[1:]
+        )
         amplitudes = np.empty((len(fine), len(orders), basis.shape[1]), complex)
         for panel, children in groups(parent):
+            terms = self._terms(responses[panel] @ basis[:split])
             nodes = (fine.order * children[:, None] + np.arange(fine.order)).ravel()
-            for part in chunks(len(nodes), 2**21 / responses.shape[2]):
+            for part in chunks(len(nodes), 2**21 / terms[0].size):
                 at, beta = nodes[part], fine.bloch.beta[nodes[part]]
-                states = coarse.interpolation(panel, fine.t.ravel()[at]) @ responses[panel]
-                samples = self.samples(beta, states.reshape(len(at), -1, basis.shape[1])) + basis[split:]
-                amplitudes[at] = self.horizon.amplitudes(beta, samples, orders)
+                between = np.tensordot(coarse.interpolation(panel, fine.t.ravel()[at]), terms, 1)
+                amplitudes[at] = self.horizon.amplitudes(
+                    beta, self._phased(beta, between) + basis[split:], orders
+                )
         return fine, amplitudes
 
     def field(self, cell: Array, x: Array, height: Array, gradient: bool) -> Array:

@@ -11,7 +11,8 @@ from fmmbie.arrays import Array, chunks
 from fmmbie.geometry.points import Points
 
 CLEARANCE = 3  # radii from a tile's centre to anything that its ring stands for
-TARGETS = 700  # to a tile: larger tiles save samples, and smaller ones direct sums
+TARGETS = 1200  # to a tile: larger tiles save samples, and smaller ones direct sums
+DENSE = 2 * TARGETS  # fewer targets are not worth sorting into tiles
 FEWEST = 100  # a tile with fewer targets than this is cheaper without its ring
 MOST_RADIANS = 2  # k times the radius, kept short of the first zero of J0
 BESSEL_TERMS = 13
@@ -30,16 +31,16 @@ class Tiles:
     first: Array
 
     @classmethod
-    def cover(cls, k: complex, z: Array, labels: Array, accuracy: float) -> "Tiles | None":
-        """Tiles over those targets that stand densely enough, if any do."""
-        if len(z) < 4 * TARGETS:
+    def cover(cls, k: complex, z: Array, labels: Array, accuracy: float, room: float) -> "Tiles | None":
+        """Tiles over those targets that stand densely enough, if any do, and clear of all beyond `room`."""
+        if len(z) < DENSE:
             return None
         low = complex(z.real.min(), z.imag.min())
         width, height = np.ptp(z.real), np.ptp(z.imag)
         share = TARGETS * len(np.unique(labels)) / len(z)
         side = min(
             max(np.sqrt(width * height * share), max(width, height) * share),
-            MOST_RADIANS * np.sqrt(2) / abs(k),
+            np.sqrt(2) * min(MOST_RADIANS / abs(k), room / (1 + CLEARANCE)),
         )
         if not side > 1e-6 * max(width, height, abs(low)):
             return None
@@ -54,7 +55,7 @@ class Tiles:
         one = order[starts[full]]
         centres = low + side * (column[one] + 0.5 + 1j * (row[one] + 0.5))
         first = np.concatenate([[0], np.cumsum(counts[full])])
-        terms = int(-np.log(accuracy) / np.log(CLEARANCE)) + 2
+        terms = int(-np.log(accuracy) / np.log(CLEARANCE))
         return cls(k, side / np.sqrt(2), terms, centres, labels[one], order[np.repeat(full, counts)], first)
 
     @property

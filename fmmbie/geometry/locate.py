@@ -1,5 +1,6 @@
 """Where points lie in relation to panels: near which, how far, and on which side."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -89,6 +90,16 @@ class Outline:
     body: Array
     corner: Array
 
+    @classmethod
+    def join(cls, parts: Sequence[tuple["Outline", float]]) -> "Outline":
+        """Several outlines as one, each moved along x, with their bodies numbered on."""
+        firsts = np.cumsum([0, *(part.body[-1] + 1 for part, _ in parts)])
+        return cls(
+            Panels.join([part.panels.shifted(shift) for part, shift in parts]),
+            np.concatenate([part.body + first for (part, _), first in zip(parts, firsts, strict=False)]),
+            np.concatenate([part.corner for part, _ in parts]),
+        )
+
     @cached_property
     def following(self) -> Array:
         after = np.arange(1, len(self.body) + 1)
@@ -115,12 +126,11 @@ class Outline:
         point, node = within(z, panels.nodes.z, spacing)
         if not len(point):
             return Place(body, on_boundary, on_corner, points)
-        point, panel = np.divmod(np.unique(point * len(panels) + node // ORDER), len(panels))
         # A nearest foot may lie just past the end of the panel whose node was near.
-        point, panel = (
-            np.tile(point, 3),
-            np.concatenate([panel, self.preceding[panel], self.following[panel]]),
-        )
+        panel, place = np.divmod(node, ORDER)
+        first, last = place == 0, place == ORDER - 1
+        point = np.concatenate([point, point[first], point[last]])
+        panel = np.concatenate([panel, self.preceding[panel[first]], self.following[panel[last]]])
         point, panel = np.divmod(np.unique(point * len(panels) + panel), len(panels))
         feet = Feet.find(panels, panel, points[point])
         best = least_in_groups(point, np.abs(feet.gap))

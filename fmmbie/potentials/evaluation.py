@@ -1,5 +1,6 @@
 """The field of a boundary's densities at any targets, however close."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -30,6 +31,14 @@ Term = tuple[
 
 
 @dataclass(frozen=True)
+class Far:
+    """A field whose sources are all at least `clearance` from the targets."""
+
+    field: Callable[[Points], Array]
+    clearance: float
+
+
+@dataclass(frozen=True)
 class Sheet:
     """Charges and dipoles at the nodes of closed curves, each (nodes, sets, columns)."""
 
@@ -53,6 +62,18 @@ class Sheet:
         return cls._join(body.layers[1].k, [_resolved(body, 1, density, targets)])
 
     @classmethod
+    def together(cls, sheets: Sequence[tuple["Sheet", float]]) -> "Sheet":
+        """Several sheets as one, each moved along x."""
+        own = [sheet for sheet, _ in sheets]
+        outline = Outline.join([(sheet.outline, shift) for sheet, shift in sheets])
+        return cls(
+            own[0].k,
+            outline,
+            np.concatenate([s.charges for s in own]),
+            np.concatenate([s.dipoles for s in own]),
+        )
+
+    @classmethod
     def _join(cls, k: complex, parts: list[tuple[Panels, Array, Array]]) -> "Sheet":
         panels, charges, dipoles = zip(*parts, strict=True)
         body = np.repeat(np.arange(len(parts)), [len(part) for part in panels])
@@ -60,21 +81,29 @@ class Sheet:
         return cls(k, outline, np.concatenate(charges), np.concatenate(dipoles))
 
     def field(
-        self, targets: Points, which: Array, gradient: bool, accuracy: float, inside: bool = False
+        self,
+        targets: Points,
+        which: Array,
+        gradient: bool,
+        accuracy: float,
+        inside: bool = False,
+        far: Far | None = None,
     ) -> Array:
         """(1, targets, columns), or with ∂x and ∂y (3, targets, columns). Target i sees set `which[i]`.
 
-        A target on a curve takes the limit from `inside` or outside.
+        A target on a curve takes the limit from `inside` or outside. A `far` field is added.
         """
         panels, z = self.outline.panels, targets.z
         result = np.zeros((1 + 2 * gradient, len(targets), self.charges.shape[2]), complex)
         rest = np.ones(len(z), bool)
         target = panel = np.zeros(0, int)
-        if tiles := Tiles.cover(self.k, z, which, accuracy):
+        if tiles := Tiles.cover(self.k, z, which, accuracy, far.clearance if far else np.inf):
             rest[tiles.members] = False
-            result[:, tiles.members], target, panel = self._by_tiles(tiles, targets, gradient)
+            result[:, tiles.members], target, panel = self._by_tiles(tiles, targets, gradient, far)
         others = np.flatnonzero(rest)
         result[:, others], near, close = self._by_sums(targets[others], which[others], gradient, accuracy)
+        if far:
+            result[:, others] += far.field(targets[others])
         target, panel = np.concatenate([target, others[near]]), np.concatenate([panel, close])
 
         # What is left is each target's own few panels: by the plain rule, a finer one, or the kernel split.
@@ -103,7 +132,9 @@ class Sheet:
                     )
         return result
 
-    def _by_tiles(self, tiles: Tiles, targets: Points, gradient: bool) -> tuple[Array, Array, Array]:
+    def _by_tiles(
+        self, tiles: Tiles, targets: Points, gradient: bool, far: Far | None
+    ) -> tuple[Array, Array, Array]:
         """The far panels' field at the tiles' members, and the (target, panel) pairs that it leaves out."""
         panels, rings = self.outline.panels, tiles.rings
         reach = np.maximum(panels.lengths + tiles.radius, panels.lengths / 2 + CLEARANCE * tiles.radius)
@@ -112,6 +143,8 @@ class Sheet:
         samples = Points(rings.anchor.ravel(), rings.offset.ravel())
         skipped = (count * tile[:, None] + np.arange(count)).ravel(), np.repeat(panel, count)
         values = self._plain(samples, np.repeat(tiles.labels, count), *skipped, gradient)
+        if far:
+            values += far.field(samples)
         pair, member = spans(tiles.first[tile], np.diff(tiles.first)[tile])
         return (
             tiles.spread(values.reshape(len(values), len(rings), count, -1), targets),

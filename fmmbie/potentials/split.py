@@ -22,6 +22,7 @@ from fmmbie.potentials.hankel import hankels
 INSIDE, OUTSIDE = 1, -1  # the side from which a target on a panel takes its limit
 FINE = gauss(2 * ORDER)  # products of a density and a smooth factor need twice the nodes
 SWAP_WITHIN = 1.9  # outside this Bernstein ellipse the fine rule is exact to rounding
+HALVED_REACH = 0.43  # a half panel has half the phase too, so its plain rule holds a little nearer
 BATCH = 512  # pairs whose temporaries fit in the processor's cache
 
 _UPSAMPLE = FINE.weights[:, None] * RULE.interpolation(FINE.nodes)
@@ -39,7 +40,9 @@ def close_pairs(panels: Panels, targets: Array) -> tuple[Array, Array]:
 def needs_split(panels: Panels, panel: Array, targets: Array) -> Array:
     """Which pairs would still be close if their panel were halved."""
     quarters = panels.points(np.array([-0.5, 0.5])).z
-    return (np.abs(targets[:, None] - quarters[panel]) <= panels.lengths[panel, None] / 2).any(axis=1)
+    return (np.abs(targets[:, None] - quarters[panel]) <= HALVED_REACH * panels.lengths[panel, None]).any(
+        axis=1
+    )
 
 
 def close_weights(
@@ -102,7 +105,11 @@ def _singular_factors(
     near = np.flatnonzero(bernstein(t0) < 1.5 * SWAP_WITHIN)
     series = panels.series[near].T.copy()
     series[0] -= (x.anchor - panels.start.anchor + x.offset)[near]
-    t0, quotient, found = _preimages(series, t0[near])
+    t0 = t0[near]
+    if len(series) > 2:  # the root of the series' quadratic part is a better start
+        level = series[0] - series[2]
+        t0 = -2 * level / (series[1] * (1 + np.sqrt(1 - 8 * series[2] * level / series[1] ** 2)))
+    t0, quotient, found = _preimages(series, t0)
     found &= bernstein(t0) < SWAP_WITHIN
     near, t0, quotient = near[found], t0[found], quotient[:, found].T
 

@@ -84,7 +84,7 @@ class Background:
         ]
         *neighbours, outward, inward = work.map(lambda task: task(), tasks)
         label = digest(cell.label, ports.points, scene.accuracy.algebra)
-        problem = CellProblem(Lattice(ports), np.array(neighbours), outward, inward, label)
+        problem = CellProblem(Lattice.of(ports, work), np.array(neighbours), outward, inward, label)
         edges = on_edges(scene, cell.boundary, cell.response, work)
         return cls(scene, cell.rows, cell.response, problem, edges)
 

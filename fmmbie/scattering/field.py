@@ -1,14 +1,17 @@
 """A solved field, at any points. This is the part that does not care whether there is a row."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from fmmbie.arrays import Array, chunks, groups
+from fmmbie.fmm.tiles import DENSE
 from fmmbie.geometry.locate import Place
 from fmmbie.geometry.points import Points
-from fmmbie.potentials.evaluation import Sheet
+from fmmbie.potentials.evaluation import Far, Sheet
 from fmmbie.scattering.layout import VACANT
 from fmmbie.scattering.scene import Scene
 from fmmbie.work import Work
@@ -29,6 +32,10 @@ class Field(ABC):
     @abstractmethod
     def outer(self, cell: Array, points: Points, gradient: bool, inside: bool = False) -> Array:
         """The outer medium's representation: the total field outside the obstacles, and zero in them."""
+
+    @abstractmethod
+    def far_cells(self, cells: Array, gradient: bool) -> Callable[[Array, Points], Array]:
+        """The field of all but the near cells, as a function of places in `cells` and points there."""
 
     @abstractmethod
     def far_field(self, degrees: Array, work: Work) -> tuple[Array, Array]:
@@ -59,10 +66,27 @@ class Field(ABC):
         result[1:, place.on_corner] = complex(np.nan, np.nan)
         return result
 
-    def near_field(self, cell: Array, points: Points, gradient: bool, inside: bool) -> Array:
-        """What the obstacles and sources of the near cells, and the waves from afar, give directly."""
-        scene = self.scene
-        result = scene.illumination.field(cell, points, gradient, boxed=True)
+    def pullback(self, cell: Array, points: Points, gradient: bool, inside: bool) -> Array:
+        """The near cells' obstacles and sources and the waves from afar, directly; then the far cells."""
+        result = self.scene.illumination.field(cell, points, gradient, boxed=True)
+        cells, which, counts = np.unique(cell, return_inverse=True, return_counts=True)
+        far = self.far_cells(cells, gradient)
+        for number, these in groups(np.where(counts[which] >= DENSE, which, -1)):
+            if number < 0:
+                result[:, these] += self._near(cell[these], points[these], gradient, inside) + far(
+                    which[these], points[these]
+                )
+            else:
+                own = Far(
+                    partial(far, np.array(number)),
+                    self.scene.box.gap if self.scene.layout.periodic else np.inf,
+                )
+                result[:, these] += self._crowded(int(cells[number]), points[these], gradient, inside, own)
+        return result
+
+    def _near(self, cell: Array, points: Points, gradient: bool, inside: bool) -> Array:
+        """For points spread over any number of cells: each kind of cell is summed once, for all of them."""
+        scene, result = self.scene, np.zeros((1 + 2 * gradient, len(cell), self.waves), complex)
         shifts = np.arange(-scene.illumination.near, scene.illumination.near + 1)
         sources = (cell + shifts[:, None]).ravel()
         for kind, pairs in groups(scene.layout.kind(sources)):
@@ -75,6 +99,22 @@ class Field(ABC):
                 for _, these in groups(shift):
                     result[:, point[these]] += values[:, these]
         return result
+
+    def _crowded(self, cell: int, points: Points, gradient: bool, inside: bool, far: Far) -> Array:
+        """For many points in one cell: its near cells make one sheet, so that they share their tiles."""
+        scene, sheets = self.scene, []
+        for m in range(-scene.illumination.near, scene.illumination.near + 1):
+            source, shift = np.array([cell + m]), m * scene.layout.period
+            if (kind := int(scene.layout.kind(source)[0])) != VACANT:
+                targets = points.shifted(-shift) if len(scene.boundaries[kind].stars) else points[:0]
+                sheets.append(
+                    (Sheet.outer(scene.boundaries[kind], self.densities(kind, source), targets), shift)
+                )
+        if not sheets:
+            return far.field(points)
+        return Sheet.together(sheets).field(
+            points, np.zeros(len(points), int), gradient, scene.accuracy.algebra, inside, far
+        )
 
     def _inner(self, kind: int, number: int, cell: Array, points: Points, gradient: bool) -> Array:
         boundary, (cells, which) = self.scene.boundaries[kind], np.unique(cell, return_inverse=True)

@@ -1,5 +1,6 @@
 """Obstacles with no row: one cell in free space."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,7 +47,10 @@ class LoneField(Field):
         return self.density[:, None]
 
     def outer(self, cell: Array, points: Points, gradient: bool, inside: bool = False) -> Array:
-        return self.near_field(cell, points, gradient, inside)
+        return self.pullback(cell, points, gradient, inside)
+
+    def far_cells(self, cells: Array, gradient: bool) -> Callable[[Array, Points], Array]:
+        return lambda _, points: np.zeros((1 + 2 * gradient, len(points), self.waves), complex)
 
     def far_field(self, degrees: Array, work: Work) -> tuple[Array, Array]:
         k, sources = self.scene.k, self.scene.illumination.boxed

@@ -114,13 +114,7 @@ class Surroundings:
         self.own, self.sources = own, sources
         self.names = [(piece.placed, m) for mesh, m in parts for piece in mesh.pieces]
         firsts = np.cumsum([0, *(len(mesh.pieces) for mesh, _ in parts)])
-        self.all = Outline(
-            Panels.join([mesh.outline.panels.shifted(m * period) for mesh, m in parts]),
-            np.concatenate(
-                [mesh.outline.body + first for (mesh, _), first in zip(parts, firsts, strict=False)]
-            ),
-            np.concatenate([mesh.outline.corner for mesh, _ in parts]),
-        )
+        self.all = Outline.join([(mesh.outline, m * period) for mesh, m in parts])
         self.corners = self.all.panels.start.z[self.all.corner]
         for (mesh, m), first in zip(parts, firsts, strict=False):
             self._refuse_nesting(mesh, m * period, first)

@@ -1,5 +1,6 @@
 """The field of a row with defects: solved through the TBC, and reached anywhere by leap and pullback."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,7 +13,7 @@ from fmmbie.floquet.ports import Ports
 from fmmbie.floquet.rayleigh import Sky
 from fmmbie.geometry.points import Points
 from fmmbie.potentials import kernels
-from fmmbie.potentials.kernels import Poles
+from fmmbie.potentials.kernels import Poles, probes
 from fmmbie.scattering.background import Background, Local, Mode, Transform, guided_state, on_edges
 from fmmbie.scattering.cell import Cells, Gmres
 from fmmbie.scattering.field import Field
@@ -142,18 +143,18 @@ class RowField(Field):
         beyond = (points.z.imag - self.scene.horizon.levels[:, None]) * [[1], [-1]]
         for edge, these in groups(np.select(beyond > 0, [0, 1], -1)):
             if edge < 0:
-                result[:, these] = self._pullback(cell[these], points[these], gradient, inside)
+                result[:, these] = self.pullback(cell[these], points[these], gradient, inside)
             else:
                 result[:, these] = self._rayleigh(
                     self.skies[edge], cell[these], points[these], beyond[edge, these], gradient
                 )
         return result
 
-    def _pullback(self, cell: Array, points: Points, gradient: bool, inside: bool) -> Array:
-        cells, which = np.unique(cell, return_inverse=True)
-        on_ports = self.leap(cells)[:, self.background.problem.interface :]
-        far = self.background.ports.field(points, on_ports, which, gradient, self.scene.accuracy.algebra)
-        return self.near_field(cell, points, gradient, inside) + far
+    def far_cells(self, cells: Array, gradient: bool) -> Callable[[Array, Points], Array]:
+        ports, values = self.background.ports, self.leap(cells)[:, self.background.problem.interface :]
+        return lambda which, points: np.array(
+            [ports.field(tests, values, which) for tests in probes(points, gradient)]
+        )
 
     def _rayleigh(self, sky: Sky, cell: Array, points: Points, height: Array, gradient: bool) -> Array:
         result, x, steady = (

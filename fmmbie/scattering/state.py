@@ -34,6 +34,7 @@ from fmmbie.scattering.row import RowField, Sensitivity, Steady
 from fmmbie.scattering.scene import Scene
 from fmmbie.scattering.settings import Accuracy
 from fmmbie.scattering.structure import Obstacle, Structure
+from fmmbie.work import Work
 
 Tree = dict[str, Any]
 
@@ -77,7 +78,7 @@ def unpack(tree: Tree) -> tuple[Field, Account, dict[str, float]]:
     if not scene.layout.periodic:
         return LoneField(scene, tree["density"]), account, seconds
     ports = _build(Ports, tree["ports"], k=scene.k, box=scene.box)
-    problem = _build(CellProblem, tree["background"], lattice=Lattice(ports))
+    problem = _build(CellProblem, tree["background"], lattice=Lattice.of(ports, Work()))
     background = _build(Background, tree["background"], scene=scene, problem=problem)
     steady = _build(Steady, tree["steady"], bloch=_build(Bloch, tree["steady"]))
     packet = (

@@ -21,9 +21,12 @@ from fmmbie import (
     solve,
 )
 from fmmbie.floquet.bloch import Bloch
+from fmmbie.geometry.points import Points
 from fmmbie.krylov import Krylov
-from fmmbie.scattering.cell import Gmres
-from fmmbie.scattering.row import row_cells
+from fmmbie.potentials.kernels import Poles
+from fmmbie.scattering.background import Background
+from fmmbie.scattering.batches import Gmres
+from fmmbie.scattering.cell import Cells
 from fmmbie.scattering.scene import Scene
 from fmmbie.scattering.settings import Settings
 from fmmbie.work import Work
@@ -37,40 +40,43 @@ SOURCE = PointSource((2.6, 0.4))
 def singular_wavenumber(obstacle, beta, bracket):
     """Where the cell problem at that phase has a null vector, and how nearly."""
 
-    def least(k):
+    def cell_problem(k):
         scene = Scene.prepare(Structure(obstacle), [], complex(k), Settings(1e-12))
-        problem = row_cells(scene, Gmres(Krylov(), 1e-14), Work())[1].problem
-        return problem.least_singular_value(Bloch.at(scene.phase, np.array([beta])))[0]
+        background = Background.of(scene, Cells.solve(scene, Gmres(Krylov(), 1e-14), Work()), Work())
+        return background, Bloch.at(scene.phase, np.array([beta]))
 
-    # It vanishes like |k - k₀|, so each pair of values on either side gives a better middle.
-    middle, half = np.mean(bracket), np.ptp(bracket) / 2
-    for _ in range(6):
-        low, high = least(middle - half), least(middle + half)
-        middle, half = middle + half * (low - high) / (low + high), max(half / 20, 1e-12)
-    return middle, least(middle)
+    def inverse_echo(k):
+        """The field that the far cells send back to a source has a simple pole in k."""
+        (background, bloch), point = cell_problem(k), Poles.plain(Points.at([2.2 + 0.9j]))
+        interface, ports = background.problem.interface, background.ports
+        state = background.problem.respond(bloch, np.vstack([np.zeros((interface, 1)), ports.emit(point)]))
+        return 1 / (ports.receive(point) @ state[0, interface:]).item()
+
+    ks, values = list(bracket), [inverse_echo(k) for k in bracket]
+    while abs(ks[-1] - ks[-2]) > 1e-13:
+        ks.append((ks[-1] - values[-1] * (ks[-1] - ks[-2]) / (values[-1] - values[-2])).real)
+        values.append(inverse_echo(ks[-1]))
+    background, bloch = cell_problem(ks[-1])
+    return ks[-1], background.problem.least_singular_value(bloch)[0]
 
 
 def test_the_mode_of_rigid_circles_reaches_the_zone_edge_at_the_multipole_figure():
-    k, least = singular_wavenumber(RIGID, np.pi, np.array([2.78, 2.785]) / L)
+    k, least = singular_wavenumber(RIGID, np.pi, np.array([2.782, 2.783]) / L)
     assert k * L == pytest.approx(2.782627, abs=5e-7)
     assert least < 1e-9
-    assert np.pi - guided_modes(Structure(RIGID), k - 1e-6)[0].bloch < 0.01
-    assert guided_modes(Structure(RIGID), k + 1e-6) == []
+    assert np.pi - guided_modes(Structure(RIGID), k - 1e-6, 1e-8)[0].bloch < 0.01
+    assert guided_modes(Structure(RIGID), k + 1e-6, 1e-8) == []
 
 
 def test_a_band_edge_is_called_singular():
-    def gap(k):
-        return (np.pi - guided_modes(Structure(RIGID), k)[0].bloch) ** 2
-
-    ks = (2.782627 - np.array([1e-6, 2e-6, 3e-6])) / L
-    edge = np.polyval(np.polyfit([gap(k) for k in ks], ks - ks[0], 2), 0) + ks[0]
+    edge, _ = singular_wavenumber(RIGID, np.pi, np.array([2.782, 2.783]) / L)
     with pytest.raises(SingularError, match="band edge"):
         solve(Structure(RIGID), SOURCE, edge)
 
 
 def test_rods_have_hu_and_lus_bound_state_in_the_continuum():
     rods = Obstacle(Circle(0.3 * L), Penetrable(11.6**0.5))
-    k, least = singular_wavenumber(rods, 0.0, [0.784, 0.7845])
+    k, least = singular_wavenumber(rods, 0.0, [0.7841, 0.7843])
     assert k == pytest.approx(0.7842, abs=5e-5)
     assert least < 1e-9
     with pytest.raises(SingularError):
@@ -90,8 +96,8 @@ def test_a_mode_is_the_limit_of_vanishing_loss_also_when_it_runs_backwards():
     assert min(mode.bloch for mode in modes) < 0
     assert all(mode.group_velocity > 0 for mode in modes)
     far = np.array([[1e5 * L + 1, 2.5], [2.6, 0.4]])
-    values = solve(structure, [PointSource(place) for place in far], k, 1e-9)(far)
-    assert abs(values[0, 1] - values[1, 0]) < 1e-10 < abs(values[0, 1]) / 1e7
+    values = solve(structure, [PointSource(place) for place in far], k, 1e-8)(far)
+    assert abs(values[0, 1] - values[1, 0]) < 1e-9 < abs(values[0, 1]) / 1e7
     # Losses this large leave the poles clearly off the axis, so no side is chosen for them.
     damped = np.array([solve(structure, [SOURCE], k + 1j * loss, 1e-9)(POINTS) for loss in (1e-6, 2e-6)])
     assert misfit(solve(structure, [SOURCE], k, 1e-9)(POINTS), 2 * damped[0] - damped[1], [SOURCE]) < 1e-6

@@ -13,7 +13,8 @@ from fmmbie.potentials.hankel import hankels, slow_hankels
 from fmmbie.potentials.kernels import Poles
 from fmmbie.potentials.operator import Operator
 from fmmbie.scattering.layout import Placed
-from fmmbie.scattering.mesh import Mesh, Surroundings
+from fmmbie.scattering.mesh import Mesh
+from fmmbie.scattering.surroundings import Surroundings
 from fmmbie.work import Work
 
 

@@ -34,7 +34,7 @@ from fmmbie import (
     solve,
 )
 from fmmbie.floquet import green
-from fmmbie.scattering import mesh
+from fmmbie.scattering.surroundings import Surroundings
 
 WAVES = [PointSource((2.6, 0.4)), PlaneWave(50)]
 DISKS = Structure(Circle(2), {0: Obstacle(Ellipse((1.8, 1)), rotation_deg=20)})
@@ -103,7 +103,7 @@ def test_a_stalled_gmres_is_reported(petsc):
 
 def test_a_mesh_that_proves_too_coarse_is_refined(monkeypatch):
     want = solve(DISKS, WAVES, 1.25, 1e-12)(POINTS)
-    monkeypatch.setattr(mesh.Surroundings, "resolve", lambda self, coarse, accuracy: coarse)
+    monkeypatch.setattr(Surroundings, "resolve", lambda self, coarse, accuracy: coarse)
     near = [PointSource((L - 2.1, 0.1)), *WAVES]
     solution = solve(DISKS, near, 1.25, 1e-10)
     assert misfit(solution(POINTS)[1:], want, WAVES) < 1e-10

@@ -136,9 +136,8 @@ class _Verdict:
         if 0 < self.low < self.half or self.claimed != self.centred:
             return False
         # A real pole's error grows with every cell that its wave crosses, so it gets every digit.
-        if self.share < ROUNDING / 30 or (
-            self.error <= accuracy and not (self.centred and abs(self.x.imag) < FAINT)
-        ):
+        real_pole = self.centred and abs(self.x.imag) < FAINT
+        if self.share < ROUNDING / 30 or (self.error <= accuracy and not real_pole):
             return True
         # Splitting does nothing for noise, and beside a pole makes it worse. At a branch point, though,
         # a narrow feature looks like noise.

@@ -45,6 +45,14 @@ class Bloch:
     def __len__(self) -> int:
         return len(self.beta)
 
+    def __add__(self, other: "Bloch") -> "Bloch":
+        """These phases, then the other's."""
+        return Bloch(
+            np.append(self.beta, other.beta),
+            np.append(self.right, other.right),
+            np.append(self.left, other.left),
+        )
+
     def __getitem__(self, index: Any) -> "Bloch":
         return Bloch(self.beta[index], self.right[index], self.left[index])
 

@@ -1,87 +1,24 @@
-"""Rayleigh expansions above and below the row.
-
-Their amplitudes come from the field on the top and bottom edges of the box, by an FFT. Unlike the
-textbook formula, that does not divide by the wavenumber across the row, which vanishes at grazing.
-"""
+"""Rayleigh expansions above and below the row, summed over the IFB nodes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy import fft
 
-from fmmbie.arrays import EPSILON, Array, chunks, groups
+from fmmbie.arrays import Array, chunks, groups
 from fmmbie.floquet.bloch import Bloch
-from fmmbie.floquet.green import Packet, compress, mixtures, stacked
-from fmmbie.floquet.ports import Box
+from fmmbie.floquet.horizon import Horizon
+from fmmbie.floquet.packet import Packet, compress, mixtures, stacked
+from fmmbie.floquet.resolve import resolving
 from fmmbie.floquet.rule import Rule
 
-DECAYED = 37.0  # e-foldings after which an evanescent order is below rounding
 LEVELS = 20  # Chebyshev heights in a slab that is under 7/k thick, and thinner than its distance from the row
 BETAS = np.pi * chebyshev.chebpts1(20)  # within a cell, exp(iβx/L) is interpolated from these β
-FINE_ORDER = 24  # at least, on the panels that resolve a point's phase
 FINUFFT_FROM = 64  # points in one cell and slab
 _FROM_BETAS = np.linalg.inv(chebyshev.chebvander(BETAS / np.pi, len(BETAS) - 1))
 _FROM_LEVELS = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(LEVELS), LEVELS - 1))
-
-
-@dataclass(frozen=True)
-class Horizon:
-    """The top (0) and bottom (1) edges of the box, which lie `margin` clear of all that radiates."""
-
-    phase: complex
-    box: Box
-    margin: float
-    accuracy: float
-
-    @cached_property
-    def x(self) -> Array:
-        """Where an edge is sampled."""
-        count = fft.next_fast_len(len(self.orders(0)))
-        return self.box.period * (np.arange(count) / count - 0.5)
-
-    @property
-    def levels(self) -> Array:
-        return self.box.centre.imag + np.array([1, -1]) * self.box.half.imag
-
-    @property
-    def points(self) -> Array:
-        """(2, samples)."""
-        return self.x + 1j * self.levels[:, None]
-
-    def orders(self, height: float) -> Array:
-        """The orders that are felt this far beyond an edge."""
-        decay = min(DECAYED, 3 - np.log(self.accuracy)) * self.box.period / (self.margin + height)
-        most = int(np.hypot(abs(self.phase), decay) / (2 * np.pi) + 1.5)
-        return np.arange(-most, most + 1)
-
-    def amplitudes(self, beta: Array, samples: Array, orders: Array) -> Array:
-        """From samples (phases, samples, columns) of quasi-periodic fields to (phases, orders, columns)."""
-        periodic = samples * np.exp(-1j * beta[:, None, None] * self.x[:, None] / self.box.period)
-        return fft.fft(periodic, axis=1, norm="forward")[:, orders] * (-1.0) ** orders[:, None]
-
-    def quasi_periodic(
-        self, bloch: Bloch, samples: Array, edge: int, x: Array, height: Array, gradient: bool
-    ) -> Array:
-        """(1 or 3, points, phases): the fields with those samples (phases, samples), in cell 0."""
-        orders, period = self.orders(height.min()), self.box.period
-        amplitudes = self.amplitudes(bloch.beta, samples[:, :, None], orders)[:, :, 0]
-        along, across = (part / period for part in bloch.orders(self.phase, orders))
-        factors = (
-            np.array([1 + 0 * along, 1j * along, 1j * (1 - 2 * edge) * across][: 1 + 2 * gradient])
-            * amplitudes
-        )
-        result = np.empty((len(factors), len(x), len(bloch)), complex)
-        for part in chunks(len(x), 2**20 / along.size):
-            # Points of a grid share their exponentials.
-            (xs, at_x), (ys, at_y) = (np.unique(a[part], return_inverse=True) for a in (x, height))
-            waves = (
-                np.exp(1j * xs[:, None, None] * along)[at_x] * np.exp(1j * ys[:, None, None] * across)[at_y]
-            )
-            result[:, part] = np.einsum("pnl,gnl->gpn", waves, factors)
-        return result
 
 
 @dataclass(frozen=True)
@@ -136,15 +73,14 @@ class Sky:
         assert self.packet is not None
         coarse, basis, split = self.packet.rule, self.sources[1], self.packet.mix.shape[1]
         reach += len(self.near) // 2 + 1
-        fine, parent = resolving(coarse, height / self.horizon.box.period, reach, self.horizon.accuracy)
+        fine = resolving(coarse, height / self.horizon.box.period, reach, self.horizon.accuracy)
         while squared and (sharp := (fine.pole.imag != 0) & (4 * fine.half > np.abs(fine.pole.imag))).any():
-            fine, old = fine.split(1 + sharp)
-            parent = parent[old]
+            fine = fine.split(1 + sharp)
         responses = self.packet.responses.reshape(
             len(coarse.arc), coarse.order, *self.packet.responses.shape[1:]
         )
         amplitudes = np.empty((len(fine), len(orders), basis.shape[1]), complex)
-        for panel, children in groups(parent):
+        for panel, children in coarse.children(fine):
             terms = self._terms(responses[panel] @ basis[:split])
             nodes = (fine.order * children[:, None] + np.arange(fine.order)).ravel()
             for part in chunks(len(nodes), 2**21 / terms[0].size):
@@ -193,9 +129,8 @@ class Sky:
         frequencies, crowd = ((BETAS + 2 * np.pi * orders[:, None]) / period).ravel(), np.flatnonzero(crowded)
         for slab, levels, blend in self._slabs(height[crowd]):
             rise = np.exp(1j * across.T[:, None] * levels[:, None])
-            rise = np.array(
-                [rise, factors[-1].T[:, None] * rise][: 1 + gradient]
-            )  # (1 or 2, orders, levels, nodes)
+            # Shaped (the value and maybe ∂y, orders, levels, nodes).
+            rise = np.array([rise, factors[-1].T[:, None] * rise][: 1 + gradient])
             for number, these in groups(which[crowd[slab]]):
                 used = np.flatnonzero(blend[these].any(axis=0))
                 folded = (plane[number][:, :, None] * gather[:, None, :, None]).reshape(*along.shape, -1)
@@ -228,37 +163,6 @@ class Sky:
                 blend = chebyshev.chebvander((levels - low) / half - 1, LEVELS - 1) @ _FROM_LEVELS
                 yield order[start:stop], low + half * (chebyshev.chebpts1(LEVELS) + 1), blend[place]
             start = stop
-
-
-def resolving(
-    coarse: Rule, height: float, reach: float, accuracy: float, over_root: bool = False
-) -> tuple[Rule, Array]:
-    """A finer rule for what `coarse` resolves times exp(iβ reach + iγL height), and each panel's parent.
-
-    With `over_root` that factor is also divided by γL, as in a source's expansion.
-    """
-    phase = coarse.phase
-    # A product of two polynomials needs each panel halved at least.
-    rule, parent = replace(coarse, order=max(coarse.order, FINE_ORDER)).split(np.full(len(coarse.arc), 2))
-    # The lower heights show where the highest one's evanescent waves begin.
-    heights = height * 0.125 ** np.arange(1 + np.log1p(height) / np.log(8))
-    accuracy = max(accuracy, 20 * EPSILON * (1 + abs(phase) * height + 3 * reach))
-    grazing = np.unique(np.outer([1, -1], round(phase.real / (2 * np.pi)) + np.arange(-1, 2)))
-    pending = np.ones(len(rule.arc), bool)
-    while pending.any():
-        trial = rule[pending]
-        across = trial.bloch.orders(phase, grazing)[1][:, :, None]
-        phases = np.exp(1j * (across * heights + reach * trial.bloch.beta[:, None, None]))
-        weighted = trial.jacobian[:, :, None] * (phases / across if over_root else phases).reshape(
-            *trial.t.shape, -1
-        )
-        tails = np.abs(trial.gauss.analysis[-2:] @ weighted).max(axis=(1, 2), initial=0)
-        scale = np.maximum(1, np.abs(weighted).max(axis=(1, 2)))
-        pending[pending] = tails * np.maximum(trial.half, 0.02) > accuracy / 4 * scale
-        pending &= rule.half > 1e-9
-        rule, old = rule.split(1 + pending)
-        parent, pending = parent[old], pending[old]
-    return rule, parent
 
 
 def _fourier(frequencies: Array, strengths: Array, x: Array, accuracy: float) -> Array:

@@ -7,6 +7,7 @@ needs no more nodes than a near one. A panel may be centred on a pole of f, whic
 interpolant.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -46,15 +47,12 @@ class Rule:
         """Equal panels with at least `nodes` nodes in all, or else one to an arc, to start adapting from."""
         kappa = abs(float(wrap(phase.real)))
         arc = np.flatnonzero(np.array([kappa, np.pi - kappa] * 2))
-        each = (
-            -(-nodes // len(arc))
-            if nodes
-            else 2 * int(np.clip(-NODES_TO_A_DIGIT * np.log10(accuracy) / 2 + 1, 8, 16))
-        )
+        enough = 2 * int(np.clip(1 - NODES_TO_A_DIGIT * np.log10(accuracy) / 2, 8, 16))
+        each = -(-nodes // len(arc)) if nodes else enough
         pieces = -(-each // MOST_ORDER)
         zero = np.zeros(len(arc))
         whole = cls(phase, arc, zero, zero + 1, zero + complex(np.nan), zero, -(-each // pieces))
-        return whole.split(np.full(len(arc), pieces))[0]
+        return whole.split(np.full(len(arc), pieces))
 
     def __len__(self) -> int:
         """The number of nodes."""
@@ -102,16 +100,23 @@ class Rule:
         kappa, loss = wrap(self.phase.real), 1j * self.phase.imag
         return Bloch(start + step, wrap(kappa - start) - step + loss, wrap(kappa + start) + step + loss)
 
-    def split(self, pieces: Array) -> tuple["Rule", Array]:
-        """Cut each panel into equal pieces, an odd number round a pole. Also return their parents."""
-        pieces = np.where(np.isnan(self.pole), pieces, pieces | 1)
+    def pieces(self, wanted: Array) -> Array:
+        """A pole must stay in the middle of a panel, so it takes an odd number."""
+        return np.where(np.isnan(self.pole), wanted, wanted | 1)
+
+    def split(self, pieces: Array) -> "Rule":
+        """Cut each panel into about that many equal pieces."""
+        pieces = self.pieces(pieces)
         parent, place = spans(np.zeros_like(pieces), pieces)
         old, count = self[parent], pieces[parent]
         low = old.low + 2 * old.half * (place / count)
         high = np.where(place + 1 == count, old.high, np.roll(low, -1))
-        return replace(
-            old, low=low, high=high, pole=np.where(2 * place + 1 == count, old.pole, np.nan)
-        ), parent
+        return replace(old, low=low, high=high, pole=np.where(2 * place + 1 == count, old.pole, np.nan))
+
+    def children(self, fine: "Rule") -> Iterator[tuple[int, Array]]:
+        """Each of these panels, with those of a finer rule that lie in it."""
+        middles = fine.arc + (fine.low + fine.high) / 2
+        return groups(np.searchsorted(self.arc + self.low, middles) - 1)
 
     def interpolation(self, panel: int, t: Array) -> Array:
         """(t, order): from a function's values at a panel's nodes to those at `t`."""
@@ -143,11 +148,10 @@ class Rule:
         for count, pairs in groups(pieces):
             for part in chunks(len(pairs), 2**11 / max(1, count)):
                 these = pairs[part]
-                moments[these] = (
-                    self._sampled(panel[these], j[these], count)
-                    if count
-                    else self._descended(panel[these], j[these])
-                )
+                if count:
+                    moments[these] = self._sampled(panel[these], j[these], count)
+                else:
+                    moments[these] = self._descended(panel[these], j[these])
         factor = np.where(np.isnan(self.pole[:, None]), 1, self.t - self.pole[:, None]) * self.jacobian
         return (moments @ self.gauss.analysis).reshape(len(cells), len(self)) * factor.ravel()
 

@@ -121,11 +121,9 @@ class Plan:
 
 def stack(cluster: Cluster, x: Array, below: dict[int, Array]) -> Array:
     """A leaf's part of `x`, or what another cluster's children hold."""
-    return (
-        np.concatenate([below[child] for child in cluster.children])
-        if cluster.children
-        else x[cluster.members]
-    )
+    if cluster.children:
+        return np.concatenate([below[child] for child in cluster.children])
+    return x[cluster.members]
 
 
 def plan(
@@ -193,11 +191,9 @@ class _Planner:
 
     def active(self, side: int, c: int) -> Array:
         cluster = self.tree[c]
-        return (
-            np.concatenate([self.kept[side][i] for i in cluster.children])
-            if cluster.children
-            else cluster.members
-        )
+        if cluster.children:
+            return np.concatenate([self.kept[side][child] for child in cluster.children])
+        return cluster.members
 
     def cost(self, c: int, side: int) -> float:
         """The entries of its matrix, and the work of factoring them."""

@@ -13,9 +13,9 @@ from fmmbie.io.result import Result
 from fmmbie.io.step import solve_step
 from fmmbie.krylov import Krylov
 from fmmbie.parallel import Team
-from fmmbie.scattering.scene import check_range, wavenumber_of
 from fmmbie.scattering.settings import Settings
 from fmmbie.scattering.survey import Survey, survey
+from fmmbie.scattering.validation import check_range, wavenumber_of
 from fmmbie.work import Progress
 
 

@@ -22,12 +22,12 @@ from fmmbie.potentials.split import INSIDE, OUTSIDE, close_pairs, close_weights,
 
 CORNER_CLEARANCE = 3  # in inner panels: from this far, a star's compressed density acts like the true one
 JOINT = 1e-3  # in panel lengths: this near a joint, the density's tiny jump there must not be differentiated
+PLAIN, HALVED, SPLIT = range(3)  # the rules for a target and a panel, from far to near
 HALVING_FROM = 20_000  # pairs; with fewer, the kernel split is done sooner than the panels are halved
 GATHERED = 2**22  # entries of density that are copied out at a time for close pairs
 
-Term = tuple[
-    int, Array, Array
-]  # the value (0) or a derivative (1, 2), a kernel, and the strengths that it takes
+# Which of the value, ∂x and ∂y; a kernel; and the strengths that it takes.
+Term = tuple[int, Array, Array]
 
 
 @dataclass(frozen=True)
@@ -108,28 +108,24 @@ class Sheet:
 
         # What is left is each target's own few panels: by the plain rule, a finer one, or the kernel split.
         close = np.abs(z[target] - panels.middles[panel]) <= panels.lengths[panel]
-        for tier, pairs in groups(
-            close * (1 + (needs_split(panels, panel, z[target]) | (len(target) < HALVING_FROM)))
-        ):
-            sheet = self._finer if tier == 1 else self
-            width = len(sheet.charges) // len(panels)
-            size = min(CACHE_ENTRIES * (8 if tier == 2 else 1), GATHERED / result.shape[2]) / ORDER
-            for part in chunks(len(pairs), size):
+        split = close & (needs_split(panels, panel, z[target]) | (len(target) < HALVING_FROM))
+        side = INSIDE if inside else OUTSIDE
+        for tier, pairs in groups(close.astype(int) + split):
+            sheet = self._finer if tier == HALVED else self
+            width, fine = len(sheet.charges) // len(panels), sheet.outline.panels
+            entries = min(CACHE_ENTRIES * (8 if tier == SPLIT else 1), GATHERED / result.shape[2])
+            for part in chunks(len(pairs), entries / ORDER):
                 these, own = target[pairs[part]], panel[pairs[part]]
                 nodes = width * own[:, None] + np.arange(width)
-                if tier == 2:
-                    terms = self._split_terms(targets[these], own, gradient, INSIDE if inside else OUTSIDE)
+                if tier == SPLIT:
+                    terms = self._split_terms(targets[these], own, gradient, side)
                 else:
-                    fine = sheet.outline.panels
                     terms = sheet._terms(
                         targets[these, None] - fine.nodes[nodes], fine.normals[nodes], gradient
                     )
                 for row, kernel, strengths in terms:
-                    np.add.at(
-                        result[row],
-                        these,
-                        np.einsum("pn,pnc->pc", kernel, strengths[nodes, which[these, None]]),
-                    )
+                    sums = np.einsum("pn,pnc->pc", kernel, strengths[nodes, which[these, None]])
+                    np.add.at(result[row], these, sums)
         return result
 
     def _by_tiles(
@@ -146,11 +142,8 @@ class Sheet:
         if far:
             values += far.field(samples)
         pair, member = spans(tiles.first[tile], np.diff(tiles.first)[tile])
-        return (
-            tiles.spread(values.reshape(len(values), len(rings), count, -1), targets),
-            tiles.members[member],
-            panel[pair],
-        )
+        spread = tiles.spread(values.reshape(len(values), len(rings), count, -1), targets)
+        return spread, tiles.members[member], panel[pair]
 
     def _by_sums(
         self, targets: Points, which: Array, gradient: bool, accuracy: float

@@ -50,6 +50,10 @@ class Poles:
     def shifted(self, by: Any) -> "Poles":
         return Poles(self.points.shifted(by), self.normal, self.mono, self.di)
 
+    def read(self, field: Array) -> Array:
+        """The functionals of a field with the value, ∂x and ∂y `field[:, i]` at point i."""
+        return self.mono * field[0] + self.di * (self.normal.real * field[1] + self.normal.imag * field[2])
+
     def plane_waves(self, kx: Array, ky: Array, origin: complex = 0) -> Array:
         """(poles, waves): the functionals of exp(i kx x + i ky y), with x + iy taken from `origin`."""
         normal = self.normal[:, None]

@@ -9,11 +9,11 @@ from fmmbie.arrays import EPSILON, Array
 from fmmbie.errors import InputError
 from fmmbie.geometry.locate import Place
 from fmmbie.potentials.evaluation import Sheet
-from fmmbie.scattering.background import Mode
 from fmmbie.scattering.field import Field
 from fmmbie.scattering.incident import GuidedWave, PlaneWave
 from fmmbie.scattering.layout import ROW, VACANT
 from fmmbie.scattering.row import RowField
+from fmmbie.scattering.transform import Mode
 from fmmbie.work import Work
 
 CLUSTER_GAP = 16  # cells: across a wider gap, the phase between two groups is integrated exactly
@@ -95,13 +95,8 @@ def _supplied(field: Field) -> Array:
     """A source supplies Im u at itself."""
     scene, sources = field.scene, field.scene.illumination.sources
     supplied, poles, never = np.ones(field.waves), sources.poles, np.zeros(len(sources), bool)
-    values = field.values(
-        sources.cell, Place(sources.host, never, never, poles.points), gradient=bool(poles.di.any())
-    )
-    own = values[:, np.arange(len(sources)), sources.wave]
-    read = poles.mono * own[0] + (
-        poles.di * (poles.normal.real * own[1] + poles.normal.imag * own[2]) if len(own) > 1 else 0
-    )
+    values = field.values(sources.cell, Place(sources.host, never, never, poles.points), gradient=True)
+    read = poles.read(values[:, np.arange(len(sources)), sources.wave])
     index, strength = np.ones((2, len(sources)))
     for i in np.flatnonzero(sources.host >= 0):
         condition = (
@@ -162,14 +157,8 @@ def _radiated_by_row(field: RowField) -> Array:
             )
         firsts = np.array([cells[cluster[0]] for cluster in clusters])
         for first, spectrum in zip(firsts, spectra, strict=True):
-            total += np.einsum(
-                "cn,nl,nlw,cnlw->w",
-                rule.weights(firsts - first),
-                across,
-                spectrum,
-                np.conj(spectra),
-                optimize=True,
-            ).real
+            others = np.einsum("cn,cnlw->nlw", rule.weights(firsts - first), np.conj(spectra))
+            total += np.einsum("nl,nlw->w", across, spectrum * others).real
     return total
 
 

@@ -15,7 +15,7 @@ from fmmbie.geometry.panels import ORDER, RULE
 from fmmbie.geometry.points import Points
 from fmmbie.potentials.boundary import Boundary
 from fmmbie.scattering import energy
-from fmmbie.scattering.cell import Gmres
+from fmmbie.scattering.batches import Gmres
 from fmmbie.scattering.field import Field
 from fmmbie.scattering.layout import VACANT
 from fmmbie.scattering.row import RowField

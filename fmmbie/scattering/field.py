@@ -87,7 +87,7 @@ class Field(ABC):
     def _near(self, cell: Array, points: Points, gradient: bool, inside: bool) -> Array:
         """For points spread over any number of cells: each kind of cell is summed once, for all of them."""
         scene, result = self.scene, np.zeros((1 + 2 * gradient, len(cell), self.waves), complex)
-        shifts = np.arange(-scene.illumination.near, scene.illumination.near + 1)
+        shifts = scene.shifts
         sources = (cell + shifts[:, None]).ravel()
         for kind, pairs in groups(scene.layout.kind(sources)):
             if kind != VACANT:
@@ -103,7 +103,7 @@ class Field(ABC):
     def _crowded(self, cell: int, points: Points, gradient: bool, inside: bool, far: Far) -> Array:
         """For many points in one cell: its near cells make one sheet, so that they share their tiles."""
         scene, sheets = self.scene, []
-        for m in range(-scene.illumination.near, scene.illumination.near + 1):
+        for m in scene.shifts.tolist():
             source, shift = np.array([cell + m]), m * scene.layout.period
             if (kind := int(scene.layout.kind(source)[0])) != VACANT:
                 targets = points.shifted(-shift) if len(scene.boundaries[kind].stars) else points[:0]

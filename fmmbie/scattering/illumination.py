@@ -11,7 +11,7 @@ from scipy.special import cosdg, sindg
 from fmmbie.arrays import Array, chunks, groups
 from fmmbie.errors import InputError
 from fmmbie.floquet.bloch import Bloch
-from fmmbie.floquet.rayleigh import DECAYED
+from fmmbie.floquet.horizon import DECAYED
 from fmmbie.geometry.points import Points
 from fmmbie.potentials import kernels
 from fmmbie.potentials.body import Body

@@ -57,13 +57,8 @@ class Interfaces:
             def inputs(side: Side, rows: int = rows) -> tuple[object, ...]:
                 return scene.label, side, rows, self.candidates[side]
 
-            found = dict(
-                zip(
-                    sides,
-                    work.map(choose, sides, [sketches[side].size for side in sides], inputs),
-                    strict=True,
-                )
-            )
+            costs = [sketches[side].size for side in sides]
+            found = dict(zip(sides, work.map(choose, sides, costs, inputs), strict=True))
             self.skeletons |= {side: Skeleton(*arrays) for side, arrays in found.items() if arrays}
             sketches, rows = (
                 {side: sketches[side] for side in sides if not found[side]},
@@ -119,14 +114,8 @@ class Interfaces:
             rows, columns = (self.candidates[side] for side in sides)
             for part in chunks(len(rows), max(256, PIECE_ENTRIES / len(columns))):
                 ends = (sides[0], part), (sides[1], slice(len(columns)))
-                pieces.append(
-                    Piece(
-                        number,
-                        partial(self._block, meeting, rows[part], columns),
-                        len(rows[part]) * len(columns),
-                        ends,
-                    )
-                )
+                entries = partial(self._block, meeting, rows[part], columns)
+                pieces.append(Piece(number, entries, len(rows[part]) * len(columns), ends))
         return pieces
 
     def _far(self, side: Side, unknowns: Array) -> Array:

@@ -9,7 +9,7 @@ from scipy.special import cosdg, sindg
 from fmmbie.arrays import Array, chunks
 from fmmbie.geometry.points import Points
 from fmmbie.potentials.kernels import Poles
-from fmmbie.scattering.cell import Gmres, factorise, solve_batches
+from fmmbie.scattering.batches import Gmres, factorise, solve_batches
 from fmmbie.scattering.field import Field
 from fmmbie.scattering.scene import Scene
 from fmmbie.work import Work
@@ -31,15 +31,9 @@ class LoneField(Field):
             boundary, np.arange(boundary.size), np.zeros(1, int), remote=True
         )
         traces[:, wave] = from_sources
-        inverses = factorise(scene, None, work)
+        inverses, labels = factorise(scene, None, work), [(len(light.waves), "")]
         solved = solve_batches(
-            scene,
-            inverses,
-            [np.arange(len(light.waves))],
-            lambda _, part: traces[:, part],
-            lambda _, x: x[:0],
-            gmres,
-            work,
+            scene, inverses, labels, lambda _, part: traces[:, part], lambda _, x: x[:0], gmres, work
         )
         return cls(scene, solved[0][0])
 
@@ -64,8 +58,5 @@ class LoneField(Field):
 
 def far_pattern(k: complex, sources: Poles, degrees: Array) -> Array:
     """(angles, sources): u∞ of each source, which is exp(iπ/4) exp(-ik x̂·y) / √(8πk) for a charge."""
-    return (
-        np.exp(0.25j * np.pi)
-        / np.sqrt(8 * np.pi * k)
-        * sources.plane_waves(-k * cosdg(degrees), -k * sindg(degrees)).T
-    )
+    waves = sources.plane_waves(-k * cosdg(degrees), -k * sindg(degrees))
+    return np.exp(0.25j * np.pi) / np.sqrt(8 * np.pi * k) * waves.T

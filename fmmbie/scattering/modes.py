@@ -9,19 +9,21 @@ from fmmbie import threads
 from fmmbie.arrays import EPSILON, Array
 from fmmbie.errors import InputError
 from fmmbie.floquet.adapt import nearest_pole
-from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.rule import Rule
 from fmmbie.parallel import Team
 from fmmbie.scattering.account import Account
-from fmmbie.scattering.background import Background, Local, Mode
-from fmmbie.scattering.cell import Gmres
+from fmmbie.scattering.background import Background
+from fmmbie.scattering.batches import Gmres
+from fmmbie.scattering.cell import Cells
 from fmmbie.scattering.estimate import estimate
 from fmmbie.scattering.incident import GuidedWave
-from fmmbie.scattering.row import RowField, Sensitivity, Steady, drift, row_cells
-from fmmbie.scattering.scene import Scene, wavenumber_of
+from fmmbie.scattering.row import RowField, Sensitivity
+from fmmbie.scattering.scene import Scene
 from fmmbie.scattering.settings import Settings
 from fmmbie.scattering.solution import Solution
 from fmmbie.scattering.structure import Structure
+from fmmbie.scattering.transform import Mode, Transform
+from fmmbie.scattering.validation import wavenumber_of
 from fmmbie.work import Work
 
 STEP = 1e-4  # of a pole's panel: how far a little loss should move the pole, to give dβ/dk to 8 digits
@@ -61,18 +63,13 @@ def guided_modes(
         return []
     gmres = Gmres(settings.krylov, scene.accuracy.algebra)
     with threads.limit(work.threads_for(scene.unknowns)):
-        background = row_cells(scene, gmres, work)[1]
-        transform = background.transform(None, work)
-        modes = []
+        background = Background.of(scene, Cells.solve(scene, gmres, work), work)
+        transform, modes = Transform.of(background, None, work), []
         for number, (mode, _) in enumerate(transform.modes):
-            lit = replace(scene, illumination=replace(scene.illumination, waves=(GuidedWave(number),)))
-            steady = Steady(np.zeros(1, int), Bloch.at(scene.phase, np.array([mode.beta])), mode.state[None])
-            known = Sensitivity(
-                transform.error, np.ones(1), np.zeros(1), drift(background, transform, steady, None, 1)
-            )
-            own = RowField(
-                lit, background, steady, None, np.zeros((0, 0)), {}, Local.none(), transform.modes, known
-            )
+            light = replace(scene.illumination, waves=(GuidedWave(number),))
+            steady = transform.guided_waves(light.waves)
+            known = Sensitivity(transform.error, np.ones(1), np.zeros(1), transform.drift(steady, None, 1))
+            own = RowField(replace(scene, illumination=light), background, steady, known, transform.modes)
             found = estimate(own, gmres, work)
             account = Account(
                 settings.tolerance, settings.krylov.name, gmres.iterations, found.error, found.cause, True
@@ -91,7 +88,7 @@ def _group_velocity(scene: Scene, rule: Rule, mode: Mode, gmres: Gmres, work: Wo
     lossy = replace(
         scene, illumination=replace(scene.illumination, k=scene.k + 1j * loss / scene.layout.period)
     )
-    background: Background = row_cells(lossy, gmres, work)[1]
+    background = Background.of(lossy, Cells.solve(lossy, gmres, work), work)
     panel = replace(panel, phase=lossy.phase)
-    pole = nearest_pole(panel, background.problem.respond(panel.bloch, background.probes()))
+    pole = nearest_pole(panel, background.problem.respond(panel.bloch, background.probes))
     return loss / float(panel.bloch_at(np.zeros(1, int), np.array([pole])).beta.imag[0])

@@ -36,7 +36,7 @@ def at_points(field: Field, account: Account, z: Array, values: Array) -> Errors
     sizes = np.maximum(scene.illumination.sizes, magnitude.max(axis=0))
     phase = EPSILON * abs(scene.k) / 2 * (np.abs(z)[:, None] * magnitude).max(axis=0)
     if isinstance(field, RowField):
-        phase += field.sensitivity.drift * (np.abs(z).max() + np.abs(_radiators(scene)).max()) / period
+        phase += field.sensitivity.drift * np.ptp(np.append(z, _radiators(scene)).real) / period
     # An error is made where the wave is strongest, and the transform spreads it.
     ends = np.round(np.array([z.real.min(), z.real.max()]) / period) * scene.layout.periodic
     swell = scene.swell(np.concatenate([ends, scene.layout.cells])).max(axis=0)
@@ -106,7 +106,7 @@ def _differentiation(scene: Scene, z: Array) -> tuple[float, float]:
     # Where all the unknowns are fluxes, nothing is differentiated.
     kinds = [kind for kind, boundary in enumerate(scene.boundaries) if boundary.sources.di.any()]
     cell, place = scene.atlas.locate(z if kinds else z[:0])
-    for m in range(-scene.illumination.near, scene.illumination.near + 1):
+    for m in scene.shifts.tolist():
         for kind, these in groups(scene.layout.kind(cell + m)):
             if kind not in kinds:
                 continue

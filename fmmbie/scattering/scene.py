@@ -6,24 +6,25 @@ from functools import cached_property
 
 import numpy as np
 
-from fmmbie import checks, limits
+from fmmbie import limits
 from fmmbie.arrays import Array
 from fmmbie.checkpoint import digest
-from fmmbie.errors import InputError
+from fmmbie.floquet.horizon import Horizon
 from fmmbie.floquet.ports import LEAST_GAP, Box
-from fmmbie.floquet.rayleigh import Horizon
 from fmmbie.geometry.points import Points
-from fmmbie.geometry.shapes import signed_area
 from fmmbie.potentials.body import CornerStore
 from fmmbie.potentials.boundary import Boundary
 from fmmbie.potentials.kernels import Poles
 from fmmbie.scattering.illumination import Illumination, Sources
-from fmmbie.scattering.incident import GuidedWave, Incident, PlaneWave, PointSource
-from fmmbie.scattering.layout import ROW, Atlas, Layout, Placed
-from fmmbie.scattering.mesh import Mesh, Surroundings
+from fmmbie.scattering.incident import GuidedWave, Incident, PointSource
+from fmmbie.scattering.layout import ROW, Atlas, Layout
+from fmmbie.scattering.mesh import Mesh
 from fmmbie.scattering.settings import Accuracy, Settings
-from fmmbie.scattering.structure import FARTHEST_CELL, Structure
+from fmmbie.scattering.structure import Structure
+from fmmbie.scattering.surroundings import Surroundings
+from fmmbie.scattering.validation import check_problem, check_range, radians_across
 
+GUIDED_CELLS = 1e6  # a guided wave keeps the tolerance this far, or as far as rounding lets it
 DIFFERENTIATED = 10  # a gradient near a boundary differentiates any unknown that is a value
 
 
@@ -46,27 +47,10 @@ class Scene:
         settings: Settings,
         guides: bool = False,
     ) -> "Scene":
-        """Check the problem and mesh it. `guides` says that the row is known to guide a wave.
-
-        A guided wave multiplies the error of its Bloch phase by the cells that it crosses, so a row
-        that may have one is solved to rounding whatever the tolerance.
-        """
-        _check(structure, waves, k)
+        """Check the problem and mesh it. `guides` says that the row is known to guide a wave."""
+        check_problem(structure, waves, k)
         layout, period = Layout.of(structure), structure.period
-        tolerance, radians = settings.tolerance, _radians(layout, k)
-        if not all(
-            all(placed.obstacle.boundary.fluxes) for contents in layout.contents for placed in contents
-        ):
-            tolerance /= DIFFERENTIATED
-        accuracy = Accuracy.of(tolerance, radians)
-        # From kL = π on some order radiates at every β, and a guided wave is rare.
-        if guides or (
-            abs(k) * period < np.pi and any(obstacle.boundary.binds_waves for obstacle in structure.row)
-        ):
-            # Where modes are asked for by number, the rule must not pass over a faint one.
-            counted = not waves or any(isinstance(wave, GuidedWave) for wave in waves)
-            finest = Accuracy.of(0, radians)
-            accuracy = finest if counted else replace(finest, rule=accuracy.rule)
+        accuracy = _accuracy(structure, layout, waves, k, settings.tolerance, guides)
         # Far cells are reached by the plain rule alone.
         longest = LEAST_GAP * period / 2 if layout.periodic else np.inf
         meshes = [Mesh.alone(own, k, accuracy.mesh, longest, settings.least_nodes) for own in layout.contents]
@@ -109,6 +93,11 @@ class Scene:
         return self.k * self.layout.period
 
     @property
+    def shifts(self) -> Array:
+        """From a cell to itself and to its near ones."""
+        return np.arange(-self.illumination.near, self.illumination.near + 1)
+
+    @property
     def lossless(self) -> bool:
         """Whether the row, without its defects, conserves energy."""
         return not self.k.imag and all(obstacle.boundary.lossless for obstacle in self.structure.row)
@@ -144,8 +133,8 @@ class Scene:
     @cached_property
     def lit_cells(self) -> Array:
         """The background cells that have a source in or near them."""
-        sources, near = self.illumination.sources, self.illumination.near
-        cells = np.unique(sources.cell[~sources.remote, None] + np.arange(-near, near + 1))
+        sources = self.illumination.sources
+        cells = np.unique(sources.cell[~sources.remote, None] + self.shifts)
         return cells[self.layout.kind(cells) == ROW]
 
     def swell(self, cells: Array) -> Array:
@@ -159,92 +148,30 @@ class Scene:
 
     def sources_near(self, kind: int) -> Array:
         """The sources that some cell of this kind has near it, relative to that cell."""
-        sources, near = self.illumination.sources, self.illumination.near
-        m = np.arange(-near, near + 1)[:, None]
+        sources, m = self.illumination.sources, self.shifts[:, None]
         felt = (self.layout.kind(sources.cell + m) == kind) | (sources.remote & (kind == ROW))
         return np.unique((sources.poles.points.z - m * self.layout.period)[felt])
 
 
-def wavenumber_of(value: object) -> complex:
-    k = checks.complex_number("wavenumber", value)
-    if k.real <= 0 or k.imag < 0:
-        raise InputError(
-            "wavenumber", f"is {k if k.imag else k.real:g}; use Re > 0 and Im >= 0 (loss is positive)"
-        )
-    return k
-
-
-def _check(structure: Structure, waves: Sequence[Incident], k: complex) -> None:
-    if not isinstance(structure, Structure):
-        raise InputError("structure", f"expected a Structure, got {structure!r:.40}")
-    if len(waves) > limits.MOST_WAVES:
-        raise InputError("incident", f"has {len(waves):,} waves; give at most {limits.MOST_WAVES:,}")
-    period = structure.period
-    for key, length in (("period", period), ("wavenumber", 1 / abs(k))):
-        if not 1 / limits.LARGEST_LENGTH < length < limits.LARGEST_LENGTH:
-            raise InputError(key, "is out of range; choose a unit of length nearer the size of the problem")
-    if structure.row and k.imag * period > limits.MOST_DECAY:
-        raise InputError(
-            "wavenumber", f"decays by over exp(-{limits.MOST_DECAY:g}) in a period; lower its imaginary part"
-        )
-    for wave in waves:
-        if not isinstance(wave, Incident):
-            raise InputError("incident", f"expected a PlaneWave, PointSource or GuidedWave, got {wave!r:.40}")
-        if isinstance(wave, PlaneWave) and structure.row and wave.angle_deg % 180 == 0:
-            raise InputError(
-                "angle_deg", f"is {wave.angle_deg:g}, along the row, where no wave comes in; tilt it"
-            )
-        if isinstance(wave, GuidedWave) and not structure.row:
-            raise InputError("mode", "there is no row to guide a wave; add an obstacle, or use another wave")
-
-
-def check_range(key: str, z: Array, structure: Structure, k: complex, wavelengths: float) -> None:
-    if np.abs(z).max(initial=0) > FARTHEST_CELL * structure.period:
-        raise InputError(
-            key, f"is over {FARTHEST_CELL:.0e} periods away, where a cell is not resolved; move it closer"
-        )
-    if structure.row and np.abs(z.imag).max(initial=0) * abs(k) > 2 * np.pi * wavelengths:
-        raise InputError(
-            key, f"is over {wavelengths:,.0f} wavelengths from the row; move it closer, or use the far field"
-        )
-
-
-def _radians(layout: Layout, k: complex) -> float:
-    """The phase across a cell, or the largest obstacle, in its densest medium."""
-    placed = [one for contents in layout.contents for one in contents]
-    if not placed:
-        return 1.0
-    with np.errstate(all="ignore"):
-        sizes = np.array([_size(one) for one in placed])
-    outlines = [one.obstacle.outline(64) for one in placed]
-    across = abs(k) * max(sizes * [max(1, abs(one.obstacle.boundary.refraction)) for one in placed])
-    if layout.periodic:
-        z = np.concatenate(outlines)
-        extent = max(np.abs(z.real).max(), np.ptp(z.imag), layout.period)
-        if extent > limits.MOST_PERIODS * layout.period:
-            raise InputError(
-                "period", f"the obstacles span over {limits.MOST_PERIODS:g} periods; check the units"
-            )
-        across = max(across, abs(k) * extent)
-    if not limits.FEWEST_WAVELENGTHS <= across / (2 * np.pi) <= limits.MOST_WAVELENGTHS:
-        allowed = f"{limits.FEWEST_WAVELENGTHS:g} to {limits.MOST_WAVELENGTHS:g}"
-        raise InputError(
-            "wavenumber", f"puts {across / (2 * np.pi):.3g} wavelengths across a cell; keep to {allowed}"
-        )
-    return float(across)
-
-
-def _size(placed: Placed) -> float:
-    """An obstacle's diameter, if floating point can tell its shape."""
-    z = placed.obstacle.shape.outline(64)
-    size = float(np.hypot(np.ptp(z.real), np.ptp(z.imag)))
-    if not 1 / limits.LARGEST_LENGTH < size < limits.LARGEST_LENGTH:
-        raise InputError(
-            placed.key, f"{placed} is {size:.3g} across; choose a unit of length nearer its size"
-        )
-    thickness = abs(signed_area(z / size)) * size
-    if thickness < limits.THINNEST * (size + abs(complex(*placed.obstacle.center))):
-        raise InputError(
-            placed.key, f"{placed} is too small or thin for its coordinates to resolve; enlarge it"
-        )
-    return size
+def _accuracy(
+    structure: Structure,
+    layout: Layout,
+    waves: Sequence[Incident],
+    k: complex,
+    tolerance: float,
+    guides: bool,
+) -> Accuracy:
+    """A guided wave multiplies the error of its β by the cells it crosses, so it needs more digits."""
+    radians = radians_across(layout, k)
+    fluxes = all(all(placed.obstacle.boundary.fluxes) for contents in layout.contents for placed in contents)
+    accuracy = Accuracy.of(tolerance if fluxes else tolerance / DIFFERENTIATED, radians)
+    # From kL = π on some order radiates at every β, and a guided wave is rare.
+    likely = abs(k) * layout.period < np.pi and any(
+        obstacle.boundary.binds_waves for obstacle in structure.row
+    )
+    if not (guides or likely):
+        return accuracy
+    # Where modes are asked for by number, the rule must not pass over a faint one.
+    if not waves or any(isinstance(wave, GuidedWave) for wave in waves):
+        return Accuracy.of(0, radians)
+    return replace(Accuracy.of(tolerance / GUIDED_CELLS, radians), rule=accuracy.rule)

@@ -22,8 +22,9 @@ from fmmbie.scattering.field import Field
 from fmmbie.scattering.incident import Incident, PointSource
 from fmmbie.scattering.propagation import Errors
 from fmmbie.scattering.row import RowField
-from fmmbie.scattering.scene import Scene, check_range
+from fmmbie.scattering.scene import Scene
 from fmmbie.scattering.structure import Structure
+from fmmbie.scattering.validation import check_range
 from fmmbie.work import Work
 
 VALUES_TO_A_TASK = 2**21
@@ -156,9 +157,8 @@ class Solution:
         order = np.argsort(z.real, kind="stable")
         size = min(VALUES_TO_A_TASK / values[:, :1].size if len(z) else 1, -(-len(z) // self._work.team.size))
         tasks = [order[part] for part in chunks(len(z), size)]
-        for these, part in zip(
-            tasks, self._work.map(lambda own: self._field.at(z[own], gradient), tasks), strict=True
-        ):
+        parts = self._work.map(lambda own: self._field.at(z[own], gradient), tasks)
+        for these, part in zip(tasks, parts, strict=True):
             values[:, these] = part
         for number, wave in enumerate(self.waves):
             if isinstance(wave, PointSource):

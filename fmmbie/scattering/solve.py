@@ -1,33 +1,26 @@
-"""Solve a scattering problem, check the answer, and refine until it keeps the tolerance."""
+"""The way in: from a structure and incident waves to a solution."""
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from time import perf_counter
 from typing import Any
 
-from fmmbie import limits, memory, threads
+from fmmbie import limits
 from fmmbie.checkpoint import Checkpoint, digest
 from fmmbie.errors import InputError
 from fmmbie.krylov import Krylov
 from fmmbie.parallel import Team
 from fmmbie.scattering.account import Account
-from fmmbie.scattering.background import NO_DIGITS, singular
-from fmmbie.scattering.cell import Gmres
-from fmmbie.scattering.estimate import Estimate, estimate
 from fmmbie.scattering.field import Field
 from fmmbie.scattering.incident import Incident
-from fmmbie.scattering.lone import LoneField
-from fmmbie.scattering.row import RowField
-from fmmbie.scattering.scene import Scene, wavenumber_of
+from fmmbie.scattering.refinement import converged
 from fmmbie.scattering.settings import Settings
 from fmmbie.scattering.solution import Solution
 from fmmbie.scattering.structure import Structure
-from fmmbie.scattering.survey import Survey
+from fmmbie.scattering.validation import wavenumber_of
 from fmmbie.work import Progress, Work
-
-RETRIES = 4
 
 
 def solve(
@@ -73,12 +66,11 @@ def scatter(
 
     def run() -> tuple[Field, Account]:
         start = perf_counter()
-        best = _converged(structure, waves, k, replace(settings, tolerance=aim), work)
+        best = converged(structure, waves, k, replace(settings, tolerance=aim), work)
         work.seconds["total"] += perf_counter() - start
         error, cause = best.estimate.error, best.estimate.culprit(aim, fixed_rule=bool(settings.ifb_nodes))
-        return best.field, Account(
-            settings.tolerance, settings.krylov.name, best.iterations, error, cause, single
-        )
+        account = Account(settings.tolerance, settings.krylov.name, best.iterations, error, cause, single)
+        return best.field, account
 
     def sharpen(factor: float) -> tuple[Field, Account] | None:
         nonlocal aim
@@ -88,66 +80,3 @@ def scatter(
         return run()
 
     return Solution(*run(), work, sharpen)
-
-
-@dataclass(frozen=True)
-class _Attempt:
-    field: Field
-    estimate: Estimate
-    iterations: int
-
-
-def _converged(
-    structure: Structure, waves: Sequence[Incident], k: complex, settings: Settings, work: Work
-) -> _Attempt:
-    def first(guides: bool) -> _Attempt:
-        with threads.limit(1), work.stage("mesh"):
-            scene = Scene.prepare(structure, waves, k, settings, guides)
-        return _attempt(scene, settings, work)
-
-    best = first(guides=False)
-    guides = isinstance(best.field, RowField) and best.field.sensitivity.drift.any()
-    best = _refined(
-        first(guides=True) if guides and not best.field.scene.accuracy.is_finest else best, settings, work
-    )
-    noise = best.estimate.relative > max(settings.tolerance, NO_DIGITS)
-    if noise and best.estimate.culprit(settings.tolerance, bool(settings.ifb_nodes)) == "resonance":
-        raise singular(k)
-    return best
-
-
-def _attempt(scene: Scene, settings: Settings, work: Work) -> _Attempt:
-    memory.require(Survey.of(scene).bytes_per_rank * work.neighbours, "wavenumber", "solving this problem")
-    gmres = Gmres(settings.krylov, scene.accuracy.algebra)
-    with threads.limit(work.threads_for(scene.unknowns)):
-        if scene.layout.periodic:
-            field: Field = RowField.solve(scene, settings.ifb_nodes, gmres, work)
-        else:
-            field = LoneField.solve(scene, gmres, work)
-        with work.stage("error estimate"):
-            return _Attempt(field, work.agree(estimate(field, gmres, work)), gmres.iterations)
-
-
-def _refined(best: _Attempt, settings: Settings, work: Work) -> _Attempt:
-    """Split the rough panels and tighten the algebra, while the tolerance is missed and that helps."""
-    for _ in range(RETRIES):
-        scene, found = best.field.scene, best.estimate
-        if found.relative <= settings.tolerance or (settings.ifb_nodes and found.blames("ifb rule")):
-            break
-        with threads.limit(1), work.stage("mesh"):
-            meshes = [
-                mesh.split(pieces)
-                for mesh, pieces in zip(scene.meshes, found.pieces(settings.tolerance), strict=True)
-            ]
-            accuracy = scene.accuracy.tightened(min(1e4, 10 * found.relative / settings.tolerance))
-            finer = replace(scene, accuracy=accuracy).resolved(meshes)
-        if finer.accuracy == scene.accuracy and finer.unknowns == scene.unknowns:
-            break
-        again = _attempt(finer, settings, work)
-        if again.estimate.relative < found.relative or found.cause == "resonance":
-            best = again
-        if not again.estimate.relative < found.relative / 2 and (
-            accuracy.is_finest or found.cause != "resonance"
-        ):
-            break
-    return best

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from fmmbie.floquet.bloch import Bloch
-from fmmbie.floquet.green import Packet
 from fmmbie.floquet.lattice import Lattice
+from fmmbie.floquet.packet import Packet
 from fmmbie.floquet.ports import Box, Ports
 from fmmbie.floquet.problem import CellProblem
 from fmmbie.floquet.rule import Rule
@@ -24,16 +24,18 @@ from fmmbie.potentials import conditions
 from fmmbie.potentials.kernels import Poles
 from fmmbie.scattering import incident
 from fmmbie.scattering.account import Account
-from fmmbie.scattering.background import Background, Local, Mode
+from fmmbie.scattering.background import Background, Steady
+from fmmbie.scattering.edges import Local
 from fmmbie.scattering.field import Field
 from fmmbie.scattering.illumination import Illumination, Sources
 from fmmbie.scattering.layout import Layout
 from fmmbie.scattering.lone import LoneField
 from fmmbie.scattering.mesh import Mesh, Piece
-from fmmbie.scattering.row import RowField, Sensitivity, Steady
+from fmmbie.scattering.row import RowField, Sensitivity
 from fmmbie.scattering.scene import Scene
 from fmmbie.scattering.settings import Accuracy
 from fmmbie.scattering.structure import Obstacle, Structure
+from fmmbie.scattering.transform import Mode
 from fmmbie.work import Work
 
 Tree = dict[str, Any]
@@ -70,22 +72,17 @@ def pack(field: Field, account: Account, seconds: dict[str, float]) -> Tree:
 
 
 def unpack(tree: Tree) -> tuple[Field, Account, dict[str, float]]:
-    scene, account, seconds = (
-        _unpack_scene(tree["scene"]),
-        _build(Account, tree["account"]),
-        json.loads(tree["seconds"]),
-    )
+    scene, account = _unpack_scene(tree["scene"]), _build(Account, tree["account"])
+    seconds = json.loads(tree["seconds"])
     if not scene.layout.periodic:
         return LoneField(scene, tree["density"]), account, seconds
     ports = _build(Ports, tree["ports"], k=scene.k, box=scene.box)
     problem = _build(CellProblem, tree["background"], lattice=Lattice.of(ports, Work()))
     background = _build(Background, tree["background"], scene=scene, problem=problem)
     steady = _build(Steady, tree["steady"], bloch=_build(Bloch, tree["steady"]))
-    packet = (
-        _build(Packet, tree["packet"], rule=_build(Rule, tree["rule"], phase=scene.phase))
-        if "packet" in tree
-        else None
-    )
+    packet = None
+    if "packet" in tree:
+        packet = _build(Packet, tree["packet"], rule=_build(Rule, tree["rule"], phase=scene.phase))
     modes = [
         Mode(float(beta), state)
         for beta, state in zip(tree["modes"]["beta"], tree["modes"]["state"], strict=True)
@@ -97,21 +94,9 @@ def unpack(tree: Tree) -> tuple[Field, Account, dict[str, float]]:
         list(zip(modes[::2], modes[1::2], strict=True)),
         _build(Sensitivity, tree["sensitivity"]),
     )
-    return (
-        RowField(
-            scene,
-            background,
-            steady,
-            packet,
-            tree["basis"],
-            defects,
-            _build(Local, tree["local"]),
-            pairs,
-            sensitivity,
-        ),
-        account,
-        seconds,
-    )
+    local = _build(Local, tree["local"])
+    field = RowField(scene, background, steady, sensitivity, pairs, packet, tree["basis"], defects, local)
+    return field, account, seconds
 
 
 def _pack_scene(scene: Scene) -> Tree:
@@ -186,8 +171,6 @@ def _decode(tree: Tree) -> Any:
     def frozen(value: Any) -> Any:
         return tuple(map(frozen, value)) if isinstance(value, list) else value
 
-    return (
-        _INPUTS[tree.pop("type")](**{name: frozen(value) for name, value in tree.items()})
-        if "type" in tree
-        else tree
-    )
+    if "type" not in tree:
+        return tree
+    return _INPUTS[tree.pop("type")](**{name: frozen(value) for name, value in tree.items()})

@@ -7,9 +7,10 @@ import numpy as np
 
 from fmmbie.krylov import Krylov
 from fmmbie.scattering.incident import Incident
-from fmmbie.scattering.scene import Scene, wavenumber_of
+from fmmbie.scattering.scene import Scene
 from fmmbie.scattering.settings import Settings
 from fmmbie.scattering.structure import Structure
+from fmmbie.scattering.validation import wavenumber_of
 
 LIBRARIES = 1.5e8  # bytes that Python and the libraries take before any work
 FMM_ENTRIES = 900  # for each unknown: corrections, blocks, skeletons and the preconditioner

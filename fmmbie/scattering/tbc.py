@@ -16,8 +16,8 @@ from scipy.linalg import lu_factor, lu_solve
 from fmmbie import memory
 from fmmbie.arrays import Array, chunks, groups
 from fmmbie.floquet.green import Convolution
-from fmmbie.floquet.ports import Ports
-from fmmbie.scattering.cell import Cells, Gmres
+from fmmbie.scattering.batches import Gmres
+from fmmbie.scattering.cell import Cells
 from fmmbie.scattering.layout import ROW, VACANT
 from fmmbie.scattering.scene import Scene
 
@@ -43,16 +43,12 @@ class Link:
 
 
 class TransparentBoundary:
-    def __init__(self, scene: Scene, cells: Cells, ports: Ports) -> None:
-        self.scene, self.cells, self.ports = scene, cells, ports
+    def __init__(self, scene: Scene, cells: Cells) -> None:
+        self.scene, self.cells, self.ports = scene, cells, cells.ports
         layout, light, row = scene.layout, scene.illumination, cells.cells[ROW]
-        self.interface, self.size = len(row.rows), len(row.rows) + len(ports)
-        solid, shifts = layout.cells[layout.kinds != VACANT], np.arange(-light.near, light.near + 1)
-        self.active = np.unique(
-            np.concatenate(
-                [layout.cells, (solid[:, None] + shifts).ravel(), scene.lit_cells, light.boxed.cell]
-            )
-        )
+        self.interface, self.size = len(row.rows), len(row.rows) + len(self.ports)
+        beside = (layout.cells[layout.kinds != VACANT, None] + scene.shifts).ravel()
+        self.active = np.unique(np.concatenate([layout.cells, beside, scene.lit_cells, light.boxed.cell]))
         memory.require(
             64 * len(self.active) * self.size * len(light.waves), "incident", "so many waves in so many cells"
         )
@@ -66,13 +62,14 @@ class TransparentBoundary:
         lit = self.scene.lit_cells
         place, wave, traces = light.source_traces(row.boundary, row.rows, lit, remote=False)
         forcing[self._place(lit[place]), : self.interface, wave] = traces.T
-        forcing[self._place(light.boxed.cell), self.interface :, light.boxed.wave] = self.ports.emit(
-            light.boxed.poles
-        ).T
+        boxed = light.boxed
+        forcing[self._place(boxed.cell), self.interface :, boxed.wave] = self.ports.emit(boxed.poles).T
         return forcing
 
-    def solve(self, green: Convolution, steady: Array, gmres: Gmres) -> tuple[Array, dict[int, Array], float]:
-        """Given the other waves' states in the active cells, find the forcing and the defects' densities.
+    def solve(
+        self, green: Convolution, sources: Array, steady: Array, gmres: Gmres
+    ) -> tuple[Array, dict[int, Array], float]:
+        """From the sources' forcing and the other waves' states, find all the forcing and the densities.
 
         Also return the amplification of the system, which is large near a mode that the defects trap.
         """
@@ -81,7 +78,7 @@ class TransparentBoundary:
         def apply(z: Array) -> Array:
             return self._residual(z, convolve(self._forcing(z)), None)
 
-        sources, direct = self.source_forcing(), self._direct_light()
+        direct = self._direct_light()
         unknown = np.zeros((self.first[-1], sources.shape[2]), complex)
         rhs = -self._residual(unknown, steady + convolve(sources), direct)
         for part in chunks(rhs.shape[1], WAVES_TO_A_BATCH):
@@ -136,7 +133,7 @@ class TransparentBoundary:
 
     def _preconditioner(self, green: Convolution) -> Callable[[Array], Array]:
         """Block Jacobi over runs of defects. Runs that look alike share one factorisation."""
-        layout, near = self.scene.layout, self.scene.illumination.near
+        layout = self.scene.layout
         size = ONE_BLOCK if self.first[-1] <= ONE_BLOCK else BLOCK
         readers = [self._ghosts]
         for kind, links in self._receivers.items():
@@ -147,9 +144,7 @@ class TransparentBoundary:
         runs = []
         for _, run in groups(self.first[:-1] // size):
             cells = layout.cells[run]
-            look = np.concatenate(
-                [cells - cells[0], layout.kind(cells[:, None] + np.arange(-near, near + 1)).ravel()]
-            ).tobytes()
+            look = np.append(cells - cells[0], layout.kind(cells[:, None] + self.scene.shifts)).tobytes()
             if look not in factors:
                 block = self._block(range(run[0], run[-1] + 1), readers, green, products)
                 factors[look] = lu_factor(block, overwrite_a=True, check_finite=False)
@@ -171,9 +166,8 @@ class TransparentBoundary:
         for rows, _ in ends(self._ghosts):
             block[rows, rows] = 0
         senders = [(j, link, *end) for j, link in enumerate(self._emitters) for end in ends(link)]
-        for i, reader, rows, here in (
-            (i, link, *end) for i, link in enumerate(readers) for end in ends(link)
-        ):
+        listeners = [(i, link, *end) for i, link in enumerate(readers) for end in ends(link)]
+        for i, reader, rows, here in listeners:
             for j, sender, columns, there in senders:
                 product = products.get((i, j, here - there))
                 if product is None:

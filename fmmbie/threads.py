@@ -2,10 +2,13 @@
 
 import os
 import sys
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
+LIBRARIES = ("scipy.linalg", "finufft", "pyfmmlib", "petsc4py.PETSc")
 USER_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -29,12 +32,17 @@ def fair_share(ranks_on_node: int) -> int:
     return chosen_by_user() or max(1, allowed if pinned else allowed // ranks_on_node)
 
 
-def limit(count: int) -> AbstractContextManager[Any]:
-    """Hold every loaded pool to `count` threads, unless the user has set them."""
-    if chosen_by_user():
-        return nullcontext()
-    loaded = tuple(name in sys.modules for name in ("scipy.linalg", "finufft", "pyfmmlib", "petsc4py.PETSc"))
-    return _controller(loaded).limit(limits=count)
+@contextmanager
+def limit(count: int) -> Iterator[None]:
+    """Give NumPy's pool `count` threads and every other pool one.
+
+    Two pools that take turns are slower than one thread, since each spins while the other works.
+    """
+    pools = _controller(tuple(name in sys.modules for name in LIBRARIES))
+    blas = [pool["filepath"] for pool in pools.select(user_api="blas").info()]
+    own = [path for path in blas if "numpy" in Path(path).parent.name] or blas[:1]
+    with pools.limit(limits=1), pools.select(filepath=own).limit(limits=count):
+        yield
 
 
 @cache

@@ -325,3 +325,12 @@ def test_weak_far_fields_and_gradients_keep_the_tolerance_relative_to_themselves
         lambda s: s.gradient([1e4, 3])[1:],
     ):
         assert relative(output(solve(structure, waves, 0.3, 1e-4)), output(want)) < 1e-4
+
+
+def test_a_heavily_damped_plane_wave_owns_up_to_the_error_from_upstream():
+    k, points = 1 + 5j, POINTS[:4]
+    with pytest.warns(AccuracyWarning):
+        got = solve(DISKS, WAVES[1:], k, 1e-8).evaluate(points)
+    with pytest.warns(AccuracyWarning):
+        other = solve(DISKS, WAVES[1:], k, 1e-12)(points)
+    assert misfit(got.total, other, WAVES[1:]) < got.error_estimate

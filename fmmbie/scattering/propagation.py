@@ -37,9 +37,7 @@ def at_points(field: Field, account: Account, z: Array, values: Array) -> Errors
     phase = EPSILON * abs(scene.k) / 2 * (np.abs(z)[:, None] * magnitude).max(axis=0)
     if isinstance(field, RowField):
         phase += field.sensitivity.drift * np.ptp(np.append(z, _radiators(scene)).real) / period
-    # An error is made where the wave is strongest, and the transform spreads it.
-    ends = np.round(np.array([z.real.min(), z.real.max()]) / period) * scene.layout.periodic
-    swell = scene.swell(np.concatenate([ends, scene.layout.cells])).max(axis=0)
+    swell = _swell(scene, z)
     error = account.error * swell
     errors = {
         "damping" if (swell > SWOLLEN * sizes).any() else account.cause: error / sizes,
@@ -66,6 +64,20 @@ def of_far_field(field: Field, account: Account, pattern: Array, grazing: Array)
     error = account.error / np.sqrt(k)
     phase = EPSILON * k * np.abs(_radiators(field.scene)).max()
     return {"weak": error / sizes, "grazing": grazing / sizes, "phase": phase * np.isfinite(sizes)}
+
+
+def _swell(scene: Scene, z: Array) -> Array:
+    """For each wave, the size of a damped plane wave where the error at these points is made.
+
+    That is on the obstacles beside them, and on any defect, whose error the transform spreads.
+    """
+    if not (scene.k.imag and scene.meshes):
+        return np.ones(len(scene.illumination.waves))
+    x, layout = np.array([[z.real.min()], [z.real.max()]]), scene.layout
+    cells = np.round(x / layout.period) * layout.periodic + scene.shifts
+    distance = np.abs(x - cells * layout.period) - np.abs(scene.atlas.bounds.real).max()
+    beside = scene.swell(cells.ravel()) * np.exp(-scene.k.imag * distance.clip(0)).reshape(-1, 1)
+    return np.vstack([beside, scene.swell(layout.cells)]).max(axis=0, initial=1)
 
 
 def _grazing(field: Field) -> Array:

@@ -1,6 +1,8 @@
 """Refuse work that would not fit in this machine, before starting it."""
 
 import os
+import resource
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -19,6 +21,15 @@ def installed() -> int:
         except (OSError, ValueError):
             continue
     return min(sizes)
+
+
+def peak() -> int:
+    """The most bytes that this process has held."""
+    try:
+        # Linux's getrusage also counts the peak of the parent that started the process.
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    except (OSError, IndexError):
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 @cache

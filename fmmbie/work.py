@@ -1,7 +1,5 @@
 """Rounds of tasks shared among ranks, with their timing, progress and checkpoints."""
 
-import resource
-import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -145,8 +143,7 @@ class Work:
         return value if self._in_task else self.team.broadcast(value)
 
     def profile(self) -> dict[str, Any]:
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-        peaks, sent, busy = zip(*self.team.gather((peak, self._sent, self._busy)), strict=True)
+        peaks, sent, busy = zip(*self.team.gather((memory.peak(), self._sent, self._busy)), strict=True)
         serial = {
             name: max(0.0, spent - self._shared[name])
             for name, spent in self.seconds.items()

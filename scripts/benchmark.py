@@ -25,7 +25,7 @@ import numpy as np
 import pyfmmlib
 
 import fmmbie
-from fmmbie import Case, Circle, PointSource, Star, Structure, reference
+from fmmbie import Case, Circle, PointSource, Star, Structure, memory, reference
 from fmmbie.arrays import Array
 from fmmbie.fmm import fmmlib
 from fmmbie.fmm.plan import plan
@@ -184,7 +184,7 @@ def fmm() -> None:
     x, some = np.random.default_rng(0).standard_normal((len(z), 64)) + 0j, np.arange(0, len(z), 100)
     for k in (1.25, 100.0):
         charges, kernel = Charges(z, k), pyfmmlib.HelmholtzKernel(k)
-        ((planning, (planned,)),) = best(lambda c=charges: plan([c], 1e-12, Work()), turns=1)
+        ((planning, (planned,)),) = best(lambda c=charges: plan([c], 1e-13, Work()), turns=1)
         (slow, library), (one, values), (batch, _) = best(
             lambda kernel=kernel: pyfmmlib.fmm_part(
                 "p", 3, kernel, np.column_stack([z.real, z.imag]), x[:, 0]
@@ -202,7 +202,7 @@ def fmm() -> None:
 
 
 def _refined(structure: Structure, nodes: int, tolerance: float) -> tuple[int, float, float, float]:
-    before = Work().profile()["peak_bytes"][0]
+    before = memory.peak()
     report = scatter(structure, [PointSource((2.2, 0))], 1.25, Settings(tolerance, least_nodes=nodes)).report
     return report.unknowns, report.seconds["total"], report.profile["peak_bytes"][0], before
 

@@ -23,12 +23,13 @@ def within(points: Array, centres: Array, radii: Array) -> tuple[Array, Array]:
     if len(points) * len(centres) <= BRUTE_FORCE:
         disk, point = np.nonzero(np.abs(points - centres[:, None]) <= radii[:, None])
         return point, disk
-    tree = cKDTree(_xy(points), leafsize=32, balanced_tree=False, compact_nodes=False)
-    found = tree.query_ball_point(_xy(centres), radii, return_sorted=False)
+    xy, where = _xy(points), _xy(centres)
+    # A few points of a long boundary must not cost a search for each of its panels.
+    disks = np.flatnonzero(np.maximum(xy.min(axis=0) - where, where - xy.max(axis=0)).max(axis=1) <= radii)
+    tree = cKDTree(xy, leafsize=32, balanced_tree=False, compact_nodes=False)
+    found = tree.query_ball_point(where[disks], radii[disks], return_sorted=False)
     counts = np.fromiter(map(len, found), int, len(found))
-    return np.fromiter(chain.from_iterable(found), int, counts.sum()), np.repeat(
-        np.arange(len(found)), counts
-    )
+    return np.fromiter(chain.from_iterable(found), int, counts.sum()), np.repeat(disks, counts)
 
 
 def overlapping(a: Array, a_radii: Array, b: Array, b_radii: Array) -> tuple[Array, Array]:

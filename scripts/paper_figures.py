@@ -13,6 +13,7 @@ Take times on a quiet machine, with OMP_NUM_THREADS=1 and OPENBLAS_NUM_THREADS=1
 import argparse
 import json
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -198,6 +199,7 @@ FIGURES = {
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", fmmbie.AccuracyWarning)  # a coarse fixed rule is meant to miss
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", choices=[*FIGURES, "errors"], help="make this one alone")
     parser.add_argument("--solver", choices=list(COLOURS), help="use this solver alone")

@@ -11,6 +11,8 @@ import pytest
 from fmmbie import threads
 
 threads.prepare()
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have the cores already
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 def _missing(what):

@@ -1,6 +1,9 @@
 """Whole solves against the answers of a separate dense solver."""
 
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -100,3 +103,25 @@ def test_every_tolerance_is_kept_and_a_looser_one_takes_less(name):
         # The cell solves take the cube of their size at every node.
         sizes.append(solution.report.ifb_nodes * solution._field.background.problem.size**3)
     assert sizes == sorted(set(sizes))
+
+
+def test_without_an_mpi_library_one_process_gives_the_answer(command):
+    nowhere = {"MPI4PY_LIBMPI": "no-such-library.so"}
+    loads = subprocess.run(
+        [sys.executable, "-c", "from mpi4py import MPI"], env=os.environ | nowhere, capture_output=True
+    )
+    assert loads.returncode
+    case, answer, _ = stored(CASES / "paper/two-defects")
+    # A launcher's rank in the environment makes the program look for MPI.
+    done = command(
+        "solve",
+        CASES / "paper/two-defects.toml",
+        "--json",
+        "--krylov",
+        "scipy",
+        env=nowhere | {"PMIX_RANK": "0"},
+    )
+    assert (
+        misfit(numbers(json.loads(done.stdout)["total"]), numbers(answer["total"]), case.waves)
+        <= case.tolerance
+    )

@@ -68,13 +68,13 @@ def test_a_leaky_mode_gets_the_nodes_that_it_needs():
 def test_the_rule_can_be_fixed_and_converges():
     want = solve(DISKS, WAVES, 1.25, 1e-12)(POINTS)
     errors = []
-    for nodes in (16, 32, 64):
+    for nodes in (4, 16, 32, 64):
         with pytest.warns(AccuracyWarning, match="IFB rule"):
             solution = solve(DISKS, WAVES, 1.25, 1e-12, ifb_nodes=nodes)
         errors.append(misfit(solution(POINTS), want, WAVES))
         assert solution.report.ifb_nodes == nodes
         assert errors[-1] < 10 * solution.report.error_estimate
-    assert errors[2] < errors[1] / 100 < errors[0] / 1000
+    assert errors[3] < errors[2] / 100 < errors[1] / 1000
 
 
 def test_a_wood_anomaly_is_finite_and_its_floor_is_reported_without_refinement():

@@ -30,7 +30,7 @@ class Settings:
         )
         if self.ifb_nodes is not None:
             checks.settle(
-                self, ifb_nodes=checks.integer("ifb_nodes", self.ifb_nodes, 16, limits.MOST_IFB_NODES)
+                self, ifb_nodes=checks.integer("ifb_nodes", self.ifb_nodes, 4, limits.MOST_IFB_NODES)
             )
 
 

@@ -16,6 +16,11 @@ def dot(a: Array, b: Array) -> Array:
     return a.real * b.real + a.imag * b.imag
 
 
+def random_phases(*shape: int) -> Array:
+    """A probe of unit entries. It is the same on every rank and in every run."""
+    return np.exp(2j * np.pi * np.random.default_rng(0).random(shape))
+
+
 def spans(first: Array, count: Array) -> tuple[Array, Array]:
     """Unroll the ranges [first, first + count): each member's range, and the member."""
     owner = np.repeat(np.arange(len(count)), count)

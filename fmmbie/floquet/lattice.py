@@ -23,7 +23,7 @@ from fmmbie.floquet.ports import Ports
 from fmmbie.potentials.hankel import slow_hankels
 from fmmbie.work import Work
 
-TAIL_NODES = 22  # the interpolation error is about 2ⁿ/n! for the `tail_start` below
+TAIL_NODES = 22  # the interpolation error is about 2ⁿ/n! for the start that `_parts` chooses
 LOG_STEP = 0.1  # of the trapezoidal rule in log s, which must resolve the Laguerre polynomials
 
 

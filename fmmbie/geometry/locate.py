@@ -92,6 +92,12 @@ class Outline:
     corner: Array
 
     @classmethod
+    def of(cls, bodies: Sequence[Panels], corners: Array | Sequence[int] = ()) -> "Outline":
+        """From each body's panels, and the numbers among them all of those that start at a corner."""
+        body = np.repeat(np.arange(len(bodies)), [len(panels) for panels in bodies])
+        return cls(Panels.join(bodies), body, np.isin(np.arange(len(body)), corners))
+
+    @classmethod
     def join(cls, parts: Sequence[tuple["Outline", float]]) -> "Outline":
         """Several outlines as one, each moved along x, with their bodies numbered on."""
         firsts = np.cumsum([0, *(part.body[-1] + 1 for part, _ in parts)])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from fmmbie.arrays import EPSILON, Array
+from fmmbie.arrays import EPSILON, Array, spans
 from fmmbie.geometry.points import Points
 from fmmbie.geometry.shapes import Shape
 from fmmbie.legendre import gauss
@@ -59,10 +59,7 @@ class Panels:
 
     def halved(self) -> "Panels":
         marks = self.points(np.array([-1.0, 0.0, 1.0]))
-        start, end = (
-            Points(marks.anchor[:, part].ravel(), marks.offset[:, part].ravel())
-            for part in (slice(2), slice(1, 3))
-        )
+        start, end = marks[:, :2].ravel(), marks[:, 1:].ravel()
         velocity = self.velocities(np.concatenate([SAMPLES - 1, SAMPLES + 1]) / 2) / 2
         return Panels.between(start, end, velocity.reshape(-1, len(SAMPLES)))
 
@@ -88,8 +85,7 @@ class Panels:
     @cached_property
     def nodes(self) -> Points:
         """All the nodes, panel after panel; so too `weights` and `normals`."""
-        nodes = self.points(RULE.nodes)
-        return Points(nodes.anchor.ravel(), nodes.offset.ravel())
+        return self.points(RULE.nodes).ravel()
 
     @cached_property
     def weights(self) -> Array:
@@ -123,8 +119,7 @@ class Cuts:
 
     def split(self, pieces: Array) -> "Cuts":
         """Divide each panel into that many equal pieces."""
-        old = np.repeat(np.arange(len(pieces)), pieces)
-        place = np.arange(len(old)) - (np.cumsum(pieces) - pieces)[old]
+        old, place = spans(np.zeros_like(pieces), pieces)
         low = self.low[old] + (self.high - self.low)[old] * (place / pieces[old])
         return Cuts(self.arc[old], low, np.where(place + 1 == pieces[old], self.high[old], np.roll(low, -1)))
 

@@ -45,6 +45,9 @@ class Points:
         difference -= other.offset
         return difference
 
+    def ravel(self) -> "Points":
+        return Points(self.anchor.ravel(), self.offset.ravel())
+
     def shifted(self, by: Any) -> "Points":
         """Move without rounding: Knuth's two-sum passes the anchor's error on to the offset."""
         anchor = self.anchor + by

@@ -98,9 +98,7 @@ def gaps(panels: Panels, body: Array, others: Outline) -> tuple[Array, Array, Ar
         panels.middles, 2.7 * lengths, others.panels.middles, others.panels.lengths / 2
     )
     samples = panels.points(np.array([-1.0, 0.0, 1.0]))[panel]
-    feet = Feet.find(
-        others.panels, np.repeat(other, 3), Points(samples.anchor.ravel(), samples.offset.ravel())
-    )
+    feet = Feet.find(others.panels, np.repeat(other, 3), samples.ravel())
     distance, height = np.abs(feet.gap).reshape(-1, 3), dot(feet.gap, feet.normal).reshape(-1, 3)
     square = np.abs(height) > 0.999 * distance
     # Of its own body, a panel heeds only parts that look back at it across open water.

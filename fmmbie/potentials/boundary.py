@@ -8,7 +8,7 @@ import numpy as np
 from fmmbie.arrays import Array
 from fmmbie.checkpoint import digest
 from fmmbie.geometry.locate import Outline
-from fmmbie.geometry.panels import ORDER, Panels
+from fmmbie.geometry.panels import ORDER
 from fmmbie.potentials.body import Body
 from fmmbie.potentials.kernels import Poles
 
@@ -64,9 +64,7 @@ class Boundary:
 
     @cached_property
     def outline(self) -> Outline:
-        body = np.repeat(np.arange(len(self.bodies)), np.diff(self.first_panel))
-        corner = np.isin(np.arange(len(body)), self.stars[:, 2])
-        return Outline(Panels.join([b.panels for b in self.bodies]), body, corner)
+        return Outline.of([body.panels for body in self.bodies], self.stars[:, 2])
 
     @cached_property
     def sources(self) -> Poles:

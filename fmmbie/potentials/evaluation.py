@@ -76,9 +76,7 @@ class Sheet:
     @classmethod
     def _join(cls, k: complex, parts: list[tuple[Panels, Array, Array]]) -> "Sheet":
         panels, charges, dipoles = zip(*parts, strict=True)
-        body = np.repeat(np.arange(len(parts)), [len(part) for part in panels])
-        outline = Outline(Panels.join(panels), body, np.zeros(len(body), bool))
-        return cls(k, outline, np.concatenate(charges), np.concatenate(dipoles))
+        return cls(k, Outline.of(panels), np.concatenate(charges), np.concatenate(dipoles))
 
     def field(
         self,
@@ -108,7 +106,7 @@ class Sheet:
 
         # What is left is each target's own few panels: by the plain rule, a finer one, or the kernel split.
         close = np.abs(z[target] - panels.middles[panel]) <= panels.lengths[panel]
-        split = close & (needs_split(panels, panel, z[target]) | (len(target) < HALVING_FROM))
+        split = close if len(target) < HALVING_FROM else close & needs_split(panels, panel, z[target])
         side = INSIDE if inside else OUTSIDE
         for tier, pairs in groups(close.astype(int) + split):
             sheet = self._finer if tier == HALVED else self
@@ -136,7 +134,7 @@ class Sheet:
         reach = np.maximum(panels.lengths + tiles.radius, panels.lengths / 2 + CLEARANCE * tiles.radius)
         tile, panel = within(tiles.centres, panels.middles, reach)
         count = rings.anchor.shape[1]
-        samples = Points(rings.anchor.ravel(), rings.offset.ravel())
+        samples = rings.ravel()
         skipped = (count * tile[:, None] + np.arange(count)).ravel(), np.repeat(panel, count)
         values = self._plain(samples, np.repeat(tiles.labels, count), *skipped, gradient)
         if far:

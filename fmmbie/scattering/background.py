@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fmmbie import memory
-from fmmbie.arrays import Array
+from fmmbie.arrays import Array, random_phases
 from fmmbie.checkpoint import digest
 from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.lattice import Lattice
@@ -79,7 +79,7 @@ class Background:
 
     @cached_property
     def probes(self) -> Array:
-        return np.exp(2j * np.pi * np.random.default_rng(0).random((self.problem.size, PROBES)))
+        return random_phases(self.problem.size, PROBES)
 
     def plane_waves(self, work: Work) -> tuple[Steady, Array, Array]:
         """Their states; and for every wave its amplification, and what rounding the wavenumber does to it."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fmmbie.arrays import Array, chunks
+from fmmbie.arrays import Array, chunks, random_phases
 from fmmbie.fmm.inverse import Inverse, invert
 from fmmbie.fmm.plan import plan
 from fmmbie.krylov import Krylov
@@ -83,7 +83,7 @@ def _gain(scene: Scene, boundary: Boundary, inverse: Inverse) -> float:
     A density that is large but radiates nothing, as on the two faces of a thin plate, does not count.
     """
     tests, panels = boundary.tests, boundary.outline.panels
-    noise = np.exp(2j * np.pi * np.random.default_rng(0).random(boundary.size))
+    noise = random_phases(boundary.size)
     # What each equation reads of a unit field.
     unit = (np.abs(tests.mono) + np.abs(scene.k * tests.di))[:, None]
     density = inverse.apply(unit * noise[:, None])

@@ -11,7 +11,7 @@ from fmmbie.geometry.locate import Place
 from fmmbie.potentials.evaluation import Sheet
 from fmmbie.scattering.field import Field
 from fmmbie.scattering.incident import GuidedWave, PlaneWave
-from fmmbie.scattering.layout import ROW, VACANT
+from fmmbie.scattering.layout import ROW
 from fmmbie.scattering.row import RowField
 from fmmbie.scattering.transform import Mode
 from fmmbie.work import Work
@@ -184,7 +184,7 @@ def _absorbed(field: Field) -> Array:
     for kind, boundary in enumerate(scene.boundaries):
         cells = scene.layout.cells[scene.layout.kinds == kind] if scene.layout.periodic else np.zeros(1, int)
         lossy = [b for b, body in enumerate(boundary.bodies) if not body.condition.lossless]
-        if lossy and kind != VACANT and (kind != ROW or not scene.layout.periodic):
+        if lossy and (kind != ROW or not scene.layout.periodic):
             sheet = Sheet.outer(
                 boundary, field.densities(kind, cells), boundary.outline.panels.start[boundary.stars[:, 2]]
             )

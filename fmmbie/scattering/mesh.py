@@ -75,12 +75,7 @@ class Mesh:
 
     @cached_property
     def outline(self) -> Outline:
-        body = np.repeat(np.arange(len(self.pieces)), np.diff(self.first_panel))
-        return Outline(
-            Panels.join([p.panels for p in self.pieces]),
-            body,
-            np.isin(np.arange(len(body)), self.stars[:, 2]),
-        )
+        return Outline.of([piece.panels for piece in self.pieces], self.stars[:, 2])
 
     @property
     def unknowns(self) -> int:
@@ -131,7 +126,7 @@ def _cuts(
 
 def _refuse_crossing(shape: Shape, cuts: Cuts) -> None:
     panels = cuts.trace(shape)
-    outline = Outline(panels, np.zeros(len(panels), int), np.zeros(len(panels), bool))
+    outline = Outline.of([panels])
     ends = panels.velocities(np.array([-1.0, 1.0]))
     folded = np.abs(np.angle(-ends[:, 0] / ends[outline.preceding, 1])) < 1e-6
     for z in np.concatenate([panels.start.z[folded], outline.crossings() if shape.may_cross else []])[:1]:

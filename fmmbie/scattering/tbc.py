@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
 from fmmbie import memory
-from fmmbie.arrays import Array, chunks, groups
+from fmmbie.arrays import Array, chunks, groups, random_phases
 from fmmbie.floquet.green import Convolution
 from fmmbie.scattering.batches import Gmres
 from fmmbie.scattering.cell import Cells
@@ -90,7 +90,7 @@ class TransparentBoundary:
         for kind, incoming in self._incoming(unknown, steady + convolve(forcing), direct).items():
             cells = self.scene.layout.cells[self._defects[kind]].tolist()
             densities.update(zip(cells, self.cells.cells[kind].response @ incoming, strict=True))
-        probe = np.exp(2j * np.pi * np.random.default_rng(0).random((self.first[-1], 1)))
+        probe = random_phases(self.first[-1], 1)
         return forcing, densities, float(np.linalg.norm(precondition(probe)) / np.linalg.norm(probe))
 
     def _forcing(self, z: Array) -> Array:

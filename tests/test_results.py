@@ -29,7 +29,7 @@ efficiencies = true
 
 @pytest.fixture(scope="module")
 def result():
-    return fb.solve_case(fb.load_case(FIXTURES / "result-format-1.toml"))
+    return fb.solve_case(fb.load_case(FIXTURES / "drop.toml"))
 
 
 def rows(path):
@@ -40,7 +40,7 @@ def rows(path):
 def test_hdf5_keeps_everything_and_evaluates_new_points(result, tmp_path):
     fb.save(tmp_path / "r.h5", result)
     back = fb.load(tmp_path / "r.h5")
-    assert back.case == (FIXTURES / "result-format-1.toml").read_text()
+    assert back.case == (FIXTURES / "drop.toml").read_text()
     assert back.report == result.report
     assert back.solution.structure == result.solution.structure
     assert back.outputs.keys() == result.outputs.keys()
@@ -51,7 +51,7 @@ def test_hdf5_keeps_everything_and_evaluates_new_points(result, tmp_path):
 
 @pytest.mark.parametrize("version", range(1, hdf5.FORMAT_VERSION + 1))
 def test_a_file_of_every_format_version_still_opens(version):
-    old = fb.load(FIXTURES / f"result-format-{version}.h5")
+    old = fb.load(FIXTURES / f"format-{version}/drop.h5")
     assert abs(old(POINTS)[0] - ANSWER).max() < 1e-6 * abs(ANSWER).max()
     assert_allclose(old.solution.far_field([45.0]), old.outputs["far_field"], rtol=1e-6)
 
@@ -103,7 +103,7 @@ def test_files_that_cannot_be_read_are_refused(tmp_path):
         with pytest.raises(fb.InputError, match=rf"r\.h5: .*{message}"):
             _ = fb.load(path).solution
 
-    path, good = tmp_path / "r.h5", (FIXTURES / "result-format-1.h5").read_bytes()
+    path, good = tmp_path / "r.h5", (FIXTURES / "format-1/drop.h5").read_bytes()
     refused("no such file")
     path.write_bytes(good[: len(good) // 2])
     refused("damaged")
@@ -111,7 +111,7 @@ def test_files_that_cannot_be_read_are_refused(tmp_path):
     h5py.File(path, "w").close()
     refused("not a result of fmmbie")
     path.unlink()
-    shutil.copy(FIXTURES / "result-format-1.h5", path)
+    shutil.copy(FIXTURES / "format-1/drop.h5", path)
     with h5py.File(path, "r+") as file:
         file.attrs["format_version"] = 99
     refused("upgrade fmmbie")

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Install everything, then lint, check types and run every test. Arguments go to pytest.
+# Install everything, then lint, check types and imports, and run every test. Arguments go to pytest.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -9,4 +9,5 @@ export FMMBIE_REQUIRE_ALL=1  # a missing MPI or PETSc is a failure, not a skip
 ruff check
 ruff format --check
 mypy
+lint-imports
 pytest -n 2 --durations 10 "$@"

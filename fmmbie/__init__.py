@@ -13,18 +13,18 @@ _HOMES = {
     "errors": ["AccuracyWarning", "InputError", "SingularError"],
     "geometry.shapes": ["Circle", "Drop", "Ellipse", "Kite", "Polygon", "Rectangle", "Star"],
     "geometry.curve": ["Curve"],
-    "potentials.conditions": ["Hard", "Impedance", "Penetrable", "Soft"],
-    "scattering.structure": ["Obstacle", "Structure"],
-    "scattering.incident": ["GuidedWave", "PlaneWave", "PointSource"],
-    "scattering.solve": ["solve"],
-    "scattering.solution": ["Solution"],
-    "scattering.green": ["BackgroundGreen"],
-    "scattering.modes": ["guided_modes"],
-    "io.case": ["Case", "load_case"],
-    "io.run": ["solve_case"],
-    "io.result": ["Result"],
-    "io.save": ["save"],
-    "io.hdf5": ["load"],
+    "problem.materials": ["Hard", "Impedance", "Penetrable", "Soft"],
+    "problem.structure": ["Obstacle", "Structure"],
+    "problem.incident": ["GuidedWave", "PlaneWave", "PointSource"],
+    "solution.solve": ["solve"],
+    "solution.solution": ["Solution"],
+    "solution.green": ["BackgroundGreen"],
+    "solution.modes": ["guided_modes"],
+    "cases.case": ["Case", "load_case"],
+    "studies.run": ["solve_case"],
+    "results.result": ["Result"],
+    "results.save": ["save"],
+    "results.hdf5": ["load"],
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 
@@ -33,7 +33,7 @@ __all__ = sorted([*_MODULE_OF, "plot"])
 
 def __getattr__(name: str) -> Any:
     if name == "plot":
-        return import_module("fmmbie.io.plot")
+        return import_module("fmmbie.plot")
     if name not in _MODULE_OF:
         raise AttributeError(f"module 'fmmbie' has no attribute {name!r}")
     return getattr(import_module(f"fmmbie.{_MODULE_OF[name]}"), name)

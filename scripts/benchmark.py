@@ -25,17 +25,18 @@ import numpy as np
 import pyfmmlib
 
 import fmmbie
-from fmmbie import Case, Circle, PointSource, Star, Structure, memory, reference
-from fmmbie.arrays import Array
+from fmmbie import Case, Circle, PointSource, Star, Structure, reference
 from fmmbie.fmm import fmmlib
 from fmmbie.fmm.plan import plan
 from fmmbie.geometry.points import Points
+from fmmbie.meshing import mesh
+from fmmbie.numerics.arrays import Array
 from fmmbie.potentials import hankel, kernels
-from fmmbie.potentials.kernels import Poles
-from fmmbie.scattering import mesh
-from fmmbie.scattering.settings import Settings
-from fmmbie.scattering.solve import scatter
-from fmmbie.work import Work
+from fmmbie.potentials.kernels import Functionals
+from fmmbie.problem.settings import Settings
+from fmmbie.runtime import memory
+from fmmbie.runtime.scheduler import Scheduler
+from fmmbie.solution.solve import scatter
 
 CASES = Path(__file__).resolve().parents[1] / "tests" / "cases"
 ON_CURVE = slice(16)  # the points of an example at which the baseline is most accurate
@@ -169,12 +170,14 @@ class Charges:
 
     def block(self, rows: Array, columns: Array) -> Array:
         return kernels.matrix(
-            complex(self.wavenumber), *(Poles.plain(Points.at(self.points[i])) for i in (rows, columns))
+            complex(self.wavenumber), *(Functionals.plain(Points.at(self.points[i])) for i in (rows, columns))
         )
 
     def against(self, unknowns: Array, ring: Points, outgoing: bool) -> Array:
         return kernels.matrix(
-            complex(self.wavenumber), Poles.plain(ring), Poles.plain(Points.at(self.points[unknowns]))
+            complex(self.wavenumber),
+            Functionals.plain(ring),
+            Functionals.plain(Points.at(self.points[unknowns])),
         )
 
 
@@ -184,7 +187,7 @@ def fmm() -> None:
     x, some = np.random.default_rng(0).standard_normal((len(z), 64)) + 0j, np.arange(0, len(z), 100)
     for k in (1.25, 100.0):
         charges, kernel = Charges(z, k), pyfmmlib.HelmholtzKernel(k)
-        ((planning, (planned,)),) = best(lambda c=charges: plan([c], 1e-13, Work()), turns=1)
+        ((planning, (planned,)),) = best(lambda c=charges: plan([c], 1e-13, Scheduler()), turns=1)
         (slow, library), (one, values), (batch, _) = best(
             lambda kernel=kernel: pyfmmlib.fmm_part(
                 "p", 3, kernel, np.column_stack([z.real, z.imag]), x[:, 0]

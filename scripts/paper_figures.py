@@ -25,8 +25,8 @@ from matplotlib.patches import Ellipse
 
 import fmmbie
 from fmmbie import PlaneWave, Structure, reference
-from fmmbie.arrays import Array
-from fmmbie.io.case import Case, load_case
+from fmmbie.cases.case import Case, load_case
+from fmmbie.numerics.arrays import Array
 from fmmbie.reference import PAPER, Parameters
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -66,8 +66,8 @@ def solve_at_size(solver: str, case: Case, parameters: Parameters) -> Field:
     """As `solve`, but the fast solver too has at least M nodes on each obstacle."""
     if solver == "baseline":
         return solve(solver, case, parameters)
-    from fmmbie.scattering.settings import Settings
-    from fmmbie.scattering.solve import scatter
+    from fmmbie.problem.settings import Settings
+    from fmmbie.solution.solve import scatter
 
     settings = Settings(tolerance=TOLERANCE, least_nodes=parameters.M)
     return scatter(case.structure, list(case.waves), case.wavenumber, settings)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from fmmbie import threads
+from fmmbie.runtime import threads
 
 threads.prepare()
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have the cores already
@@ -36,7 +36,7 @@ def mpirun():
 @pytest.fixture(scope="session")
 def petsc():
     """PETSc's version and scalar type."""
-    from fmmbie.krylov import petsc_description
+    from fmmbie.runtime.krylov import petsc_description
 
     return petsc_description() or _missing("PETSc")
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import h1vp, hankel1, jv, jvp
 
 from fmmbie import Hard, Impedance, Penetrable, PointSource, Soft, Structure, solve
-from fmmbie.io.scaling import supercell
+from fmmbie.studies.scaling import supercell
 
 L = 2 * np.pi
 CONDITIONS = [Soft(), Hard(), Impedance(0.8 + 0.3j), Penetrable(1.5, 2.25)]

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from importlib import import_module
 
-from fmmbie import threads
 from fmmbie.cli.arguments import parse
+from fmmbie.runtime import threads
 
 
 def main(words: Sequence[str] | None = None) -> int:

@@ -3,23 +3,23 @@
 import json
 from argparse import Namespace
 
+from fmmbie.cases.case import load_case
+from fmmbie.cases.output import BYTES_PER_VALUE
 from fmmbie.cli.job import DONE, Job
 from fmmbie.cli.summary import count
-from fmmbie.io.case import load_case
-from fmmbie.io.run import check_case
-from fmmbie.io.wanted import BYTES_PER_VALUE
+from fmmbie.studies.run import check_case
 
 
 def run(arguments: Namespace, job: Job) -> int:
     case = job.once(lambda: load_case(arguments.case))
-    survey, structure, wanted = check_case(case), case.structure, case.output
-    values = len(case.wavenumbers) * len(case.waves) * len(wanted.points) * (1 + 2 * wanted.gradient)
+    predict_cost, structure, request = check_case(case), case.structure, case.output
+    values = len(case.wavenumbers) * len(case.waves) * len(request.points) * (1 + 2 * request.gradient)
     facts = {
-        "unknowns": int(survey.unknowns),
-        "bytes_per_rank": int(survey.bytes_per_rank) + values * BYTES_PER_VALUE,
+        "unknowns": int(predict_cost.unknowns),
+        "bytes_per_rank": int(predict_cost.bytes_per_rank) + values * BYTES_PER_VALUE,
         "wavenumbers": len(case.wavenumbers),
         "waves": len(case.waves),
-        "points": len(wanted.points),
+        "points": len(request.points),
     }
     job.say(
         json.dumps(facts)

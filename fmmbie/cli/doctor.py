@@ -9,18 +9,18 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
-from fmmbie import parallel, threads
 from fmmbie._version import VERSION
 from fmmbie.cli.job import DONE, FAILED, Job
 from fmmbie.cli.summary import count
-from fmmbie.krylov import petsc_description
+from fmmbie.runtime import launcher, threads
+from fmmbie.runtime.krylov import petsc_description
 
 NEEDED = ("numpy", "scipy.linalg", "finufft", "pyfmmlib", "h5py", "matplotlib")
 
 
 def run(arguments: Namespace, job: Job) -> int:
     packages = [_package(name) for name in NEEDED]
-    neighbours = parallel.ranks_on_node(job.team)
+    neighbours = launcher.ranks_on_node(job.communicator.comm)
     share = threads.fair_share(neighbours)
     origin = "set by the environment" if threads.chosen_by_user() else "its share of the cores"
     launchers = [path for name in ("mpirun", "srun") if (path := shutil.which(name))]
@@ -30,10 +30,10 @@ def run(arguments: Namespace, job: Job) -> int:
         ("packages", ", ".join(text for text, _ in packages)),
         (
             "MPI",
-            parallel.mpi_description() or "none, so one process; install an MPI library or the mpich extra",
+            launcher.mpi_description() or "none, so one process; install an MPI library or the mpich extra",
         ),
         ("launcher", ", ".join(launchers) or "none on PATH"),
-        ("ranks", f"{job.team.size}, with {neighbours} on this machine"),
+        ("ranks", f"{job.communicator.size}, with {neighbours} on this machine"),
         ("PETSc", petsc_description() or "none, so GMRES comes from SciPy"),
         ("threads", f"{share} to a rank, {origin}"),
     ]

@@ -12,11 +12,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NoReturn, TextIO, TypeVar
 
-from fmmbie import parallel
 from fmmbie.cli.copies import TURN_SECONDS, complain_once
 from fmmbie.cli.progress import Meter
 from fmmbie.errors import AccuracyWarning, InputError, SingularError
-from fmmbie.parallel import Team
+from fmmbie.runtime import communicator as ranks
+from fmmbie.runtime import launcher
+from fmmbie.runtime.communicator import Communicator
 
 Value = TypeVar("Value")
 
@@ -27,14 +28,14 @@ MOST_WARNINGS = 5  # lines; a result's report holds them all
 
 @dataclass(frozen=True)
 class Job:
-    team: Team
+    communicator: Communicator
     out: TextIO
     progress: Meter
 
     def say(self, text: str) -> None:
         """Print a result, from rank 0 alone."""
         self.progress.clear()
-        if self.team.rank == 0:
+        if self.communicator.rank == 0:
             print(text, file=self.out, flush=True)
 
     def complain(self, text: str) -> None:
@@ -43,19 +44,19 @@ class Job:
 
     def once(self, work: Callable[[], Value]) -> Value:
         """Run `work` on rank 0, and give its value to all."""
-        return self.team.collect(lambda: work() if self.team.rank == 0 else None)[0]  # type: ignore[return-value]
+        return self.communicator.collect(lambda: work() if self.communicator.rank == 0 else None)[0]  # type: ignore[return-value]
 
 
 def supervise(arguments: Namespace, run: Callable[[Job], int]) -> int:
     """Run a subcommand, and turn whatever goes wrong into one line and an exit status."""
     out = _reserve_stdout() if arguments.json else sys.stdout
-    team = Team.of()
-    job = Job(team, out, Meter(sys.stderr, shown=team.rank == 0 and not arguments.quiet))
-    if mismatch := parallel.launcher_mismatch():
+    communicator = Communicator.of()
+    job = Job(communicator, out, Meter(sys.stderr, shown=communicator.rank == 0 and not arguments.quiet))
+    if mismatch := launcher.launcher_mismatch():
         complain_once(mismatch)
         return BAD_INPUT
-    if team.size > 1:
-        parallel.on_error = lambda error: _abort(job, error)
+    if communicator.size > 1:
+        ranks.on_error = lambda error: _abort(job, error)
         # Python would not see the signal while a rank waits inside MPI.
         signal.signal(signal.SIGINT, signal.SIG_DFL)
     try:
@@ -63,20 +64,20 @@ def supervise(arguments: Namespace, run: Callable[[Job], int]) -> int:
             warnings.simplefilter("always", AccuracyWarning)
             status = run(job)
     except (Exception, KeyboardInterrupt) as error:
-        if team.size > 1:
+        if communicator.size > 1:
             _abort(job, error)
         return _report(job, error)
     job.progress.clear()
     missed = [str(w.message) for w in caught if issubclass(w.category, AccuracyWarning)]
-    missed = list(dict.fromkeys(message for some in team.gather(missed) for message in some))
-    if team.rank == 0:
+    missed = list(dict.fromkeys(message for some in communicator.gather(missed) for message in some))
+    if communicator.rank == 0:
         others = dict.fromkeys(str(w.message) for w in caught if not issubclass(w.category, AccuracyWarning))
         lines = [*missed, *others]
         more = [f"and {len(lines) - MOST_WARNINGS} more"] * (len(lines) > MOST_WARNINGS)
         for line in lines[:MOST_WARNINGS] + more:
             job.complain(f"warning: {line}")
     # A launcher may kill rank 0, still printing, as soon as another rank exits with a failing status.
-    team.gather(None)
+    communicator.gather(None)
     return status or (MISSED if missed else DONE)
 
 
@@ -91,7 +92,7 @@ def _reserve_stdout() -> TextIO:
 def _report(job: Job, error: BaseException) -> int:
     if os.environ.get("FMMBIE_TRACEBACK"):
         traceback.print_exception(error)
-    where = f" on rank {job.team.rank}" * (job.team.size > 1)
+    where = f" on rank {job.communicator.rank}" * (job.communicator.size > 1)
     match error:
         case InputError():
             status, text = BAD_INPUT, str(error)
@@ -115,8 +116,8 @@ def _report(job: Job, error: BaseException) -> int:
 
 def _abort(job: Job, error: BaseException) -> NoReturn:
     """Ranks cannot confer after a failure, so they take turns: the first to speak ends the others."""
-    time.sleep(TURN_SECONDS * math.log2(1 + job.team.rank))
+    time.sleep(TURN_SECONDS * math.log2(1 + job.communicator.rank))
     status = _report(job, error)
     time.sleep(DRAIN_SECONDS)
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own
-    job.team.abort(status)
+    job.communicator.abort(status)

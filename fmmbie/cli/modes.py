@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmmbie import checks
+from fmmbie.cases.case import MOST_STEPS, Case, load_case
+from fmmbie.cases.files import blaming
 from fmmbie.cli.job import DONE, Job
 from fmmbie.errors import InputError, SingularError
-from fmmbie.io.case import MOST_STEPS, Case, load_case
-from fmmbie.io.files import blaming
-from fmmbie.parallel import Team
-from fmmbie.scattering.modes import GuidedMode, guided_modes
-from fmmbie.work import Work
+from fmmbie.numerics import checks
+from fmmbie.runtime.communicator import Communicator
+from fmmbie.runtime.scheduler import Scheduler
+from fmmbie.solution.modes import GuidedMode, guided_modes
 
 
 class Mode(NamedTuple):
@@ -28,14 +28,15 @@ def run(arguments: Namespace, job: Job) -> int:
     case = job.once(lambda: load_case(arguments.case))
     pictures = [path for path in (arguments.plot, arguments.fields) if path]
     if pictures:
-        from fmmbie.io import drawing, plot
+        from fmmbie import plot
+        from fmmbie.plot import drawing
 
         job.once(lambda: drawing.check_pictures(*pictures))
     with blaming(case.path):
         ks = _wavenumbers(case, arguments.range)
         single = not (arguments.range or case.sweep)
         if single or arguments.fields:
-            here = guided_modes(case.structure, _real(case.wavenumber), case.tolerance, comm=job.team)
+            here = guided_modes(case.structure, _real(case.wavenumber), case.tolerance, comm=job.communicator)
         if arguments.fields:
             fields = plot.modes(case.structure, here)
             job.once(lambda: drawing.save_picture(arguments.fields, fields))
@@ -71,13 +72,13 @@ def _plain(modes: list[GuidedMode]) -> list[Mode]:
 def _scan(case: Case, ks: list[float], job: Job) -> Found:
     def at(k: float) -> list[Mode] | None:
         try:
-            return _plain(guided_modes(case.structure, k, case.tolerance, comm=Team.alone()))
+            return _plain(guided_modes(case.structure, k, case.tolerance, comm=Communicator.alone()))
         except SingularError:
             return None
 
-    work = Work(job.team, progress=job.progress)
-    with work.stage("modes"):
-        return work.map(at, ks)
+    scheduler = Scheduler(job.communicator, progress=job.progress)
+    with scheduler.stage("modes"):
+        return scheduler.map(at, ks)
 
 
 def _json(ks: list[float], found: Found) -> str:

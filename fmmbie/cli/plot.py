@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fmmbie import checks
+from fmmbie import plot
+from fmmbie.cases.case import Case, load_case
+from fmmbie.cases.files import blaming
+from fmmbie.cases.output import OutputRequest
 from fmmbie.cli.job import DONE, Job
 from fmmbie.errors import InputError
-from fmmbie.io import hdf5, plot
-from fmmbie.io.case import Case, load_case
-from fmmbie.io.drawing import check_pictures, save_picture
-from fmmbie.io.files import blaming
-from fmmbie.io.result import Result
-from fmmbie.io.run import solve_case
-from fmmbie.io.save import HDF5
-from fmmbie.io.wanted import Wanted
-from fmmbie.scattering.incident import PlaneWave
+from fmmbie.numerics import checks
+from fmmbie.plot.drawing import check_pictures, save_picture
+from fmmbie.problem.incident import PlaneWave
+from fmmbie.results import hdf5
+from fmmbie.results.result import Result
+from fmmbie.results.save import HDF5
+from fmmbie.studies.run import solve_case
 
 
 def run(arguments: Namespace, job: Job) -> int:
@@ -31,14 +32,16 @@ def run(arguments: Namespace, job: Job) -> int:
     )
     with blaming(arguments.case):
         if Path(arguments.case).suffix.lower() in HDF5:
-            result = hdf5.load(arguments.case, job.team)
+            result = hdf5.load(arguments.case, job.communicator)
             figure = draw(result, job, kind, arguments.wave, step, **view)
         else:
             case = job.once(lambda: load_case(arguments.case))
             if kind in (None, "geometry"):
                 figure = plot.geometry(case.structure, case.waves, window=arguments.window)
             else:
-                result = solve_case(_just_enough(case, kind, step), comm=job.team, progress=job.progress)
+                result = solve_case(
+                    _just_enough(case, kind, step), comm=job.communicator, progress=job.progress
+                )
                 figure = draw(result, job, kind, arguments.wave, **view)
     job.once(lambda: save_picture(arguments.output, figure))
     job.say(f"wrote {arguments.output}")
@@ -65,7 +68,7 @@ def draw(
         return plot.geometry(result.solution.structure, result.solution.waves, window=view.get("window"))
     if kind == "far-field":
         return plot.far_field(result, wave=wave or 0)
-    return plot.field(result, kind or "real", wave=wave or 0, comm=job.team, **view)
+    return plot.field(result, kind or "real", wave=wave or 0, comm=job.communicator, **view)
 
 
 def _just_enough(case: Case, kind: str, step: int | None) -> Case:
@@ -78,5 +81,5 @@ def _just_enough(case: Case, kind: str, step: int | None) -> Case:
             raise InputError(
                 "incident", "has no plane wave, so no efficiencies; add angle_deg to it or to [sweep]"
             )
-        return dataclasses.replace(case, output=Wanted(efficiencies=True, solution=False))
-    return dataclasses.replace(case, output=Wanted(case.output.points, case.output.grid_shape))
+        return dataclasses.replace(case, output=OutputRequest(efficiencies=True, solution=False))
+    return dataclasses.replace(case, output=OutputRequest(case.output.points, case.output.grid_shape))

@@ -13,22 +13,24 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from fmmbie import checks, threads
+from fmmbie.cases.case import Case, load_case
+from fmmbie.cases.files import check_writable, format_of, replacing
 from fmmbie.cli.job import DONE, MISSED, Job
 from fmmbie.errors import InputError
-from fmmbie.io import scaling, scaling_plot
-from fmmbie.io.case import Case, load_case
-from fmmbie.io.drawing import check_pictures, save_picture
-from fmmbie.io.files import check_writable, format_of, replacing
-from fmmbie.io.run import check_case
-from fmmbie.io.scaling import Run
+from fmmbie.numerics import checks
+from fmmbie.plot import scaling as scaling_plot
+from fmmbie.plot.drawing import check_pictures, save_picture
+from fmmbie.runtime import threads
+from fmmbie.studies import scaling
+from fmmbie.studies.run import check_case
+from fmmbie.studies.scaling import Run
 
 MOST_RANKS = 10**6
 HEADING = "ranks  size  wavenumber   unknowns    seconds  efficiency  peak MB  imbalance  sent MB"
 
 
 def run(arguments: Namespace, job: Job) -> int:
-    if job.team.size > 1:
+    if job.communicator.size > 1:
         raise InputError(
             "scaling", "starts its own ranks; run it without a launcher, and name one by --launcher"
         )

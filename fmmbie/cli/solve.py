@@ -4,21 +4,21 @@ import dataclasses
 from argparse import Namespace
 from pathlib import Path
 
+from fmmbie.cases.case import Case, load_case
 from fmmbie.cli.job import DONE, SINGULAR, Job
 from fmmbie.cli.summary import summary
-from fmmbie.io.as_json import result_json
-from fmmbie.io.case import Case, load_case
-from fmmbie.io.outputs import blank
-from fmmbie.io.run import solve_case
-from fmmbie.io.save import HDF5, check_targets, save
-from fmmbie.io.scaling import variant
+from fmmbie.results.as_json import result_json
+from fmmbie.results.outputs import blank
+from fmmbie.results.save import HDF5, check_targets, save
+from fmmbie.studies.run import solve_case
+from fmmbie.studies.scaling import variant
 
 
 def run(arguments: Namespace, job: Job) -> int:
     case = job.once(lambda: _prepare(arguments))
     result = solve_case(
         case,
-        comm=job.team,
+        comm=job.communicator,
         krylov=arguments.krylov,
         checkpoint=arguments.checkpoint,
         progress=job.progress,
@@ -26,11 +26,11 @@ def run(arguments: Namespace, job: Job) -> int:
     )
     for path in arguments.output:
         save(path, result)
-    if job.team.rank == 0:
+    if job.communicator.rank == 0:
         job.say(result_json(result) if arguments.json else summary(result, arguments.output))
     if arguments.plot:
         from fmmbie.cli.plot import draw
-        from fmmbie.io.drawing import save_picture
+        from fmmbie.plot.drawing import save_picture
 
         figure = draw(result, job)
         job.once(lambda: save_picture(arguments.plot, figure))
@@ -46,7 +46,7 @@ def _prepare(arguments: Namespace) -> Case:
     inputs = [Path(case.path), *(Path(case.path).parent / name for name in case.files)]
     check_targets(arguments.output, blank(case.output, case.waves[:1], case.wavenumber), inputs)
     if arguments.plot:
-        from fmmbie.io.drawing import check_pictures
+        from fmmbie.plot.drawing import check_pictures
 
         check_pictures(arguments.plot)
     # A sweep's solutions are large, so they are dropped if nothing will use them.

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fmmbie.io.as_csv import table_paths
-from fmmbie.io.outputs import GUIDED, POWERS, Outputs
-from fmmbie.io.result import Result, Tree
+from fmmbie.results.as_csv import table_paths
+from fmmbie.results.outputs import GUIDED, POWERS, Outputs
+from fmmbie.results.result import Result, Tree
 
 MOST_WAVES = 3
 MOST_STAGES = 3

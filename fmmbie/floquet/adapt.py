@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from fmmbie.arrays import Array
 from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.rule import Rule
+from fmmbie.numerics.arrays import Array
 
 Sampler = Callable[[Bloch], Array]  # the function at some phases: (phases, size, columns)
 

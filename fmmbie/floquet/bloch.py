@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import cosdg, sindg
 
-from fmmbie.arrays import EPSILON, Array
+from fmmbie.numerics.arrays import EPSILON, Array
 
 NEAR_GRAZING = 1e-3  # farther off, the root magnifies rounding too little to matter
 NEAREST_GRAZING = 1e-34  # an order this close to grazing differs from a grazing one by its root: rounding

@@ -17,11 +17,11 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.polynomial import chebyshev, laguerre
 
-from fmmbie.arrays import Array, chunks
 from fmmbie.floquet.bloch import off_grazing
 from fmmbie.floquet.ports import Ports
+from fmmbie.numerics.arrays import Array, chunks
 from fmmbie.potentials.hankel import slow_hankels
-from fmmbie.work import Work
+from fmmbie.runtime.scheduler import Scheduler
 
 TAIL_NODES = 22  # the interpolation error is about 2ⁿ/n! for the start that `_parts` chooses
 LOG_STEP = 0.1  # of the trapezoidal rule in log s, which must resolve the Laguerre polynomials
@@ -33,7 +33,7 @@ class Lattice:
     terms: Array  # the fixed matrices
 
     @classmethod
-    def of(cls, ports: Ports, work: Work) -> "Lattice":
+    def of(cls, ports: Ports, scheduler: Scheduler) -> "Lattice":
         empty = cls(ports, np.empty(0))
         tasks = [
             *(partial(empty._cell, m) for m in np.concatenate(empty._parts[:2])),
@@ -43,7 +43,7 @@ class Lattice:
         upper, points = np.triu_indices(len(ports.points)), ports.points
         x, y = -(points.real[:, None] + points.real)[upper], (points.imag[:, None] - points.imag)[upper]
         terms = np.empty((len(tasks), len(points), len(points)), complex)
-        for term, values in zip(terms, work.map(lambda task: task(x, y), tasks), strict=True):
+        for term, values in zip(terms, scheduler.map(lambda task: task(x, y), tasks), strict=True):
             term[upper] = term.T[upper] = values
         return cls(ports, terms)
 

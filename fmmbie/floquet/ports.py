@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
-from fmmbie.arrays import Array, chunks, dot
 from fmmbie.fmm.skeleton import Skeleton, pivot_rows
 from fmmbie.geometry.points import Points
+from fmmbie.numerics.arrays import Array, chunks, dot
 from fmmbie.potentials.hankel import slow_hankels
-from fmmbie.potentials.kernels import CACHE_ENTRIES, Poles, combine, orders
-from fmmbie.work import Work
+from fmmbie.potentials.kernels import CACHE_ENTRIES, Functionals, combine, orders
+from fmmbie.runtime.scheduler import Scheduler
 
 LEAST_GAP = 0.6  # in periods, between a box and the nearest far one; closer costs ports, farther neighbours
 
@@ -48,52 +48,55 @@ class Ports:
     proxies: Array  # as many points of the far right, at which fields are matched
 
     @classmethod
-    def build(cls, k: complex, box: Box, accuracy: float, work: Work) -> "Ports":
+    def build(cls, k: complex, box: Box, accuracy: float, scheduler: Scheduler) -> "Ports":
         spacing = min(box.gap / 12, 2.4 / abs(k))
         inset = min(1 / abs(k), box.half.real / 8, box.half.imag / 8)
         # A second layer makes up for the box's interior resonances.
         candidates = np.concatenate([_rim(box.half, spacing), _rim(box.half - inset * (1 + 1j), spacing)])
         proxies = _far_rim(k, box, spacing)
-        sources, trial = Poles.plain(Points.at(candidates + box.centre)), cls(k, box, candidates, proxies)
+        sources, trial = (
+            Functionals.plain(Points.at(candidates + box.centre)),
+            cls(k, box, candidates, proxies),
+        )
         parts = list(chunks(len(candidates), 16 * CACHE_ENTRIES / len(proxies)))
-        fields = np.hstack(work.map(lambda part: trial.probe(sources[part], 1), parts))
+        fields = np.hstack(scheduler.map(lambda part: trial.probe(sources[part], 1), parts))
 
         def choose(_: None) -> tuple[Array, Array]:
             kept = Skeleton.of(fields, accuracy, least=True).kept
             return candidates[kept], proxies[pivot_rows(fields[:, kept])[: len(kept)]]
 
-        return cls(k, box, *work.map(choose, [None], inputs=lambda _: (k, box, accuracy))[0])
+        return cls(k, box, *scheduler.map(choose, [None], inputs=lambda _: (k, box, accuracy))[0])
 
     def __len__(self) -> int:
         return 2 * len(self.points)
 
-    def probe(self, poles: Poles, side: int) -> Array:
+    def probe(self, functionals: Functionals, side: int) -> Array:
         """(proxies, poles): the poles' fields at the right (1) or left (-1) proxies, less phase and decay."""
         k, box = self.k if self.k.imag else self.k.real, self.box
         z = side * self.proxies.real + 1j * self.proxies.imag
-        y, distance = poles.points - Points.at(box.centre), np.abs(z)[:, None]
+        y, distance = functionals.points - Points.at(box.centre), np.abs(z)[:, None]
         scale = np.sqrt(distance / box.gap) * np.exp(-np.imag(k) * (box.gap + box.half.real))
-        result = np.empty((len(z), len(poles)), complex)
-        for rows in chunks(len(z), CACHE_ENTRIES / max(1, len(poles))):
+        result = np.empty((len(z), len(functionals)), complex)
+        for rows in chunks(len(z), CACHE_ENTRIES / max(1, len(functionals))):
             gap = z[rows, None] - y
             r = np.abs(gap)
             phase = scale[rows] * np.exp(
                 1j * k * ((dot(y, y) - 2 * dot(z[rows, None], y)) / (r + distance[rows]))
             )
-            tests = Poles.plain(Points.at(z[rows, None]))
-            radial = [part * phase for part in slow_hankels(k, r, orders(tests, poles))]
-            result[rows] = combine(k, tests, poles, gap, r, radial)
+            tests = Functionals.plain(Points.at(z[rows, None]))
+            radial = [part * phase for part in slow_hankels(k, r, orders(tests, functionals))]
+            result[rows] = combine(k, tests, functionals, gap, r, radial)
         return result
 
-    def emit(self, sources: Poles) -> Array:
+    def emit(self, sources: Functionals) -> Array:
         """(ports, sources): the charges on the ports that stand for each source."""
         return np.concatenate([lu_solve(self._lu, self.probe(sources, side)) for side in (1, -1)])
 
-    def receive(self, tests: Poles) -> Array:
+    def receive(self, tests: Functionals) -> Array:
         """(tests, ports): what each test reads of a far field with given values on the ports."""
         return np.roll(self.emit(tests), len(self.points), axis=0).T
 
-    def field(self, tests: Poles, values: Array, which: Array) -> Array:
+    def field(self, tests: Functionals, values: Array, which: Array) -> Array:
         """`receive(tests)[i] @ values[which[i]]` for values (sets, ports, columns), but quicker."""
         result, which = np.zeros((len(tests), values.shape[2]), complex), np.broadcast_to(which, len(tests))
         for side, part in zip((-1, 1), np.split(values, 2, axis=1), strict=True):
@@ -105,7 +108,7 @@ class Ports:
 
     @cached_property
     def _lu(self) -> tuple[Array, Array]:
-        return lu_factor(self.probe(Poles.plain(Points.around(self.box.centre, self.points)), 1))
+        return lu_factor(self.probe(Functionals.plain(Points.around(self.box.centre, self.points)), 1))
 
 
 def _rim(half: complex, spacing: float) -> Array:

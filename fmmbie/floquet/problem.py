@@ -13,10 +13,10 @@ from functools import cached_property
 
 import numpy as np
 
-from fmmbie.arrays import Array
-from fmmbie.dense import inverse_of
 from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.lattice import Lattice
+from fmmbie.numerics.arrays import Array
+from fmmbie.numerics.dense import inverse_of
 
 BATCH_ENTRIES = 2**18  # small systems are solved this many matrix entries at a time
 KEPT_BYTES = 2**30  # of factorisations, which the IFB nodes need three times

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from fmmbie.arrays import Array, chunks, groups
 from fmmbie.floquet.bloch import Bloch
-from fmmbie.floquet.horizon import Horizon
-from fmmbie.floquet.packet import Packet, compress, mixtures, stacked
+from fmmbie.floquet.integral import BlochIntegral, compress, mixtures, stacked
+from fmmbie.floquet.rayleigh_lines import RayleighLines
 from fmmbie.floquet.resolve import resolving
 from fmmbie.floquet.rule import Rule
+from fmmbie.numerics.arrays import Array, chunks, groups
 
 LEVELS = 20  # Chebyshev heights in a slab that is under 7/k thick, and thinner than its distance from the row
 BETAS = np.pi * chebyshev.chebpts1(20)  # within a cell, exp(iβx/L) is interpolated from these β
@@ -22,18 +22,18 @@ _FROM_LEVELS = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(LEVELS), LE
 
 
 @dataclass(frozen=True)
-class Sky:
-    """A packet's field beyond one edge.
+class RayleighExpansion:
+    """The field of an IFB integral beyond one edge.
 
     On the edge, a state gives `Σ near[m] exp(iβm) a + far b`, for the near m in ascending order. The
     defects and sources add `local[i]` (samples, waves) in cell `local_cells[i]`.
     """
 
-    horizon: Horizon
+    rayleigh_lines: RayleighLines
     edge: int
     near: Array
     far: Array
-    packet: Packet | None
+    integral: BlochIntegral | None
     local_cells: Array
     local: Array
 
@@ -57,9 +57,9 @@ class Sky:
 
     @cached_property
     def sources(self) -> tuple[Array, Array, Array]:
-        """The packet's mix and the local samples as one: their cells, a basis, and its mix."""
-        assert self.packet is not None
-        cells, joint = stacked((self.packet.cells, self.packet.mix), (self.local_cells, self.local))
+        """The integral's mix and the local samples as one: their cells, a basis, and its mix."""
+        assert self.integral is not None
+        cells, joint = stacked((self.integral.cells, self.integral.mix), (self.local_cells, self.local))
         return cells, *compress(joint)
 
     def spectrum(
@@ -70,14 +70,14 @@ class Sky:
         They are (nodes, orders, forcings), for the basis of `sources`. The rule for `squared`
         amplitudes resolves leaky poles, since each then comes with its mirror image.
         """
-        assert self.packet is not None
-        coarse, basis, split = self.packet.rule, self.sources[1], self.packet.mix.shape[1]
+        assert self.integral is not None
+        coarse, basis, split = self.integral.rule, self.sources[1], self.integral.mix.shape[1]
         reach += len(self.near) // 2 + 1
-        fine = resolving(coarse, height / self.horizon.box.period, reach, self.horizon.accuracy)
+        fine = resolving(coarse, height / self.rayleigh_lines.box.period, reach, self.rayleigh_lines.accuracy)
         while squared and (sharp := (fine.pole.imag != 0) & (4 * fine.half > np.abs(fine.pole.imag))).any():
             fine = fine.split(1 + sharp)
-        responses = self.packet.responses.reshape(
-            len(coarse.arc), coarse.order, *self.packet.responses.shape[1:]
+        responses = self.integral.responses.reshape(
+            len(coarse.arc), coarse.order, *self.integral.responses.shape[1:]
         )
         amplitudes = np.empty((len(fine), len(orders), basis.shape[1]), complex)
         for panel, children in coarse.children(fine):
@@ -86,17 +86,17 @@ class Sky:
             for part in chunks(len(nodes), 2**21 / terms[0].size):
                 at, beta = nodes[part], fine.bloch.beta[nodes[part]]
                 between = np.tensordot(coarse.interpolation(panel, fine.t.ravel()[at]), terms, 1)
-                amplitudes[at] = self.horizon.amplitudes(
+                amplitudes[at] = self.rayleigh_lines.amplitudes(
                     beta, self._phased(beta, between) + basis[split:], orders
                 )
         return fine, amplitudes
 
     def field(self, cell: Array, x: Array, height: Array, gradient: bool) -> Array:
         """(1 or 3, points, waves), at `x` from the centre of `cell` and `height` beyond the edge."""
-        horizon, (cells, _, mix) = self.horizon, self.sources
+        rayleigh_lines, (cells, _, mix) = self.rayleigh_lines, self.sources
         result = np.empty((1 + 2 * gradient, len(x), mix.shape[2]), complex)
-        for _, band in groups(np.log2(1 + height / (2 * horizon.box.period)).astype(int) // 2):
-            orders = horizon.orders(height[band].min())
+        for _, band in groups(np.log2(1 + height / (2 * rayleigh_lines.box.period)).astype(int) // 2):
+            orders = rayleigh_lines.orders(height[band].min())
             rule, amplitudes = self.spectrum(height[band].max(), orders)
             targets = np.unique(cell[band])
             size = len(rule) * (len(cells) + mix[0].size + len(orders) * mix.shape[2])
@@ -113,8 +113,8 @@ class Sky:
         self, bloch: Bloch, orders: Array, plane: Array, which: Array, x: Array, height: Array, gradient: bool
     ) -> Array:
         """Σ plane[which] exp(iαx + iγ height), with amplitudes (cells, nodes, orders, waves)."""
-        period, waves = self.horizon.box.period, plane.shape[3]
-        along, across = (part / period for part in bloch.orders(self.horizon.phase, orders))
+        period, waves = self.rayleigh_lines.box.period, plane.shape[3]
+        along, across = (part / period for part in bloch.orders(self.rayleigh_lines.phase, orders))
         factors = np.array([1 + 0 * along, 1j * along, 1j * (1 - 2 * self.edge) * across][: 1 + 2 * gradient])
         result = np.empty((len(factors), len(x), waves), complex)
         crowded = np.bincount(which)[which] > 2 * LEVELS
@@ -142,18 +142,20 @@ class Sky:
                     lines = np.array([lines[0], 1j * frequencies * lines[0], lines[1]])
                 for part in chunks(len(these), 2**22 / lines[..., 0].size):
                     points = crowd[slab[these[part]]]
-                    values = _fourier(frequencies, lines, x[points], self.horizon.accuracy)
+                    values = _fourier(frequencies, lines, x[points], self.rayleigh_lines.accuracy)
                     result[:, points] = np.einsum("gvwp,pv->gpw", values, blend[these[part]][:, used])
         return result
 
     def _slabs(self, height: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Points of like height, the levels at which they are summed, and the weights (points, levels)."""
-        horizon = self.horizon
+        rayleigh_lines = self.rayleigh_lines
         order = np.argsort(height)
         ordered, start = height[order], 0
         while start < len(order):
             low = ordered[start]
-            top = low + min(7 * horizon.box.period / abs(horizon.phase), 0.8 * (horizon.margin + low))
+            top = low + min(
+                7 * rayleigh_lines.box.period / abs(rayleigh_lines.phase), 0.8 * (rayleigh_lines.margin + low)
+            )
             stop = int(np.searchsorted(ordered, top, side="right"))
             levels, place = np.unique(ordered[start:stop], return_inverse=True)
             if len(levels) <= LEVELS:

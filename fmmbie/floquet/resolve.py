@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fmmbie.arrays import EPSILON
 from fmmbie.floquet.rule import Rule
+from fmmbie.numerics.arrays import EPSILON
 
 FINE_ORDER = 24  # at least, on the panels that resolve a point's phase
 

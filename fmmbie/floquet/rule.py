@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from fmmbie.arrays import Array, chunks, groups, spans
 from fmmbie.floquet.bloch import Bloch, wrap
-from fmmbie.legendre import Gauss, gauss
+from fmmbie.numerics.arrays import Array, chunks, groups, spans
+from fmmbie.numerics.legendre import Gauss, gauss
 
 NODES_TO_A_DIGIT = 2.8  # on a whole arc, which then seldom needs halving unless there is a pole near it
 MOST_ORDER = 64

@@ -5,15 +5,19 @@ from itertools import pairwise
 
 import numpy as np
 
-from fmmbie.arrays import Array, chunks
 from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.problem import CellProblem
 from fmmbie.floquet.rule import Rule
-from fmmbie.work import Work
+from fmmbie.numerics.arrays import Array, chunks
+from fmmbie.runtime.scheduler import Scheduler
 
 
 def solve_cells(
-    problem: CellProblem, bloch: Bloch, forcing: Callable[[slice], Array], work: Work, order: int = 0
+    problem: CellProblem,
+    bloch: Bloch,
+    forcing: Callable[[slice], Array],
+    scheduler: Scheduler,
+    order: int = 0,
 ) -> Array:
     """W(β) times `forcing(some phases)`, with the phases shared among the ranks.
 
@@ -28,7 +32,7 @@ def solve_cells(
         return problem.label, bloch[part].key, (forcing(part) + 1.37).astype(np.complex64)
 
     parts = batches(problem, len(bloch), order)
-    done = work.map(solve, parts, inputs=inputs, at_hand=lambda part: problem.has_kept(bloch[part]))
+    done = scheduler.map(solve, parts, inputs=inputs, at_hand=lambda part: problem.has_kept(bloch[part]))
     return np.concatenate([states for (states,) in done])
 
 
@@ -37,7 +41,7 @@ def solve_between(
     coarse: Rule,
     fine: Rule,
     incoming: Callable[[Bloch], Array],
-    work: Work,
+    scheduler: Scheduler,
 ) -> Array:
     """W(β) times a field `incoming` on the interface, which needs a finer rule than W itself does.
 
@@ -62,7 +66,7 @@ def solve_between(
 
     tasks = list(coarse.children(fine))
     return np.concatenate(
-        [states for (states,) in work.map(solve, tasks, [coarse.order + len(own) for _, own in tasks])]
+        [states for (states,) in scheduler.map(solve, tasks, [coarse.order + len(own) for _, own in tasks])]
     )
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fmmbie.arrays import Array
+from fmmbie.numerics.arrays import Array
 
 PROMISED = (5e-4, 5e-7, 5e-10, 5e-13, 5e-16)  # by the library's precision flags 1 to 5
 WIDEST = 500  # wavelengths: the library documents 1,000, and crashes some way beyond

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fmmbie.arrays import Array
-from fmmbie.dense import inverse_of
 from fmmbie.fmm.plan import COLUMNS, ROWS, Plan, stack
-from fmmbie.work import Work
+from fmmbie.numerics.arrays import Array
+from fmmbie.numerics.dense import inverse_of
+from fmmbie.runtime.scheduler import Scheduler
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Inverse:
         return x
 
 
-def invert(plans: Sequence[Plan], work: Work) -> list[Inverse]:
+def invert(plans: Sequence[Plan], scheduler: Scheduler) -> list[Inverse]:
     """Invert several plans together, a level to each round of tasks."""
     inverses = [Inverse(plan, {}) for plan in plans]
     for height in range(max((plan.tree[-1].height + 1 for plan in plans), default=0)):
@@ -58,7 +58,9 @@ def invert(plans: Sequence[Plan], work: Work) -> list[Inverse]:
             (i, c) for i in inverses for c, cluster in enumerate(i.plan.tree) if cluster.height == height
         ]
         costs = [sum(map(len, inverse.plan.blocks[c])) ** 3 for inverse, c in tasks]
-        for (inverse, c), factor in zip(tasks, work.map(lambda t: _factor(*t), tasks, costs), strict=True):
+        for (inverse, c), factor in zip(
+            tasks, scheduler.map(lambda t: _factor(*t), tasks, costs), strict=True
+        ):
             inverse.factors[c] = factor
     return inverses
 

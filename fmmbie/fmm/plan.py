@@ -11,11 +11,11 @@ from typing import Protocol
 
 import numpy as np
 
-from fmmbie.arrays import Array
 from fmmbie.fmm.skeleton import Skeleton
 from fmmbie.fmm.tree import Cluster, build
 from fmmbie.geometry.points import Points
-from fmmbie.work import Work
+from fmmbie.numerics.arrays import Array
+from fmmbie.runtime.scheduler import Scheduler
 
 RING = 1.6  # the proxies' radius over the cluster's: a wider ring has fewer proxies but more near points
 ROWS, COLUMNS = 0, 1
@@ -129,27 +129,30 @@ def stack(cluster: Cluster, x: Array, below: dict[int, Array]) -> Array:
 def plan(
     kernels: Sequence[Kernel],
     accuracy: float,
-    work: Work,
-    strangers: Sequence[tuple[Array, Array]] | None = None,
+    scheduler: Scheduler,
+    outside_disks: Sequence[tuple[Array, Array]] | None = None,
 ) -> list[Plan]:
     """Plan several kernels together, a level to each round of tasks.
 
-    `strangers[i]` are the centres and radii of disks that kernel i will meet outside itself. A
+    `outside_disks[i]` are the centres and radii of disks that kernel i will meet outside itself. A
     cluster whose ring is clear of them is open: its skeletons serve for them as well.
     """
     planners = [
-        _Planner(kernel, accuracy, strangers[i] if strangers else None) for i, kernel in enumerate(kernels)
+        _Planner(kernel, accuracy, outside_disks[i] if outside_disks else None)
+        for i, kernel in enumerate(kernels)
     ]
     for height in range(max((p.tree[-1].height for p in planners), default=0)):
         tasks = [(p, c, side) for p in planners for c in p.level(height) for side in (ROWS, COLUMNS)]
         costs = [p.cost(c, side) for p, c, side in tasks]
-        found = work.map(lambda t: t[0].compress(*t[1:]).arrays, tasks, costs, lambda t: t[0].inputs(*t[1:]))
+        found = scheduler.map(
+            lambda t: t[0].compress(*t[1:]).arrays, tasks, costs, lambda t: t[0].inputs(*t[1:])
+        )
         for (p, c, side), arrays in zip(tasks, found, strict=True):
             p.skeletons[side][c] = Skeleton(*arrays)
             p.kept[side][c] = p.active(side, c)[p.skeletons[side][c].kept]
     pairs = [(p, c) for p in planners for c in range(len(p.tree))]
     blocks = iter(
-        work.map(lambda t: t[0].blocks(t[1]), pairs, [len(p.active(ROWS, c)) ** 2 for p, c in pairs])
+        scheduler.map(lambda t: t[0].blocks(t[1]), pairs, [len(p.active(ROWS, c)) ** 2 for p, c in pairs])
     )
     return [
         Plan(p.tree, p.skeletons, p.kept, [next(blocks) for _ in p.tree], p.exposed(), p.open)
@@ -158,7 +161,7 @@ def plan(
 
 
 class _Planner:
-    def __init__(self, kernel: Kernel, accuracy: float, strangers: tuple[Array, Array] | None) -> None:
+    def __init__(self, kernel: Kernel, accuracy: float, outside_disks: tuple[Array, Array] | None) -> None:
         self.kernel, self.accuracy = kernel, accuracy
         self.tree = build(kernel.points, kernel.nesting)
         self.skeletons: tuple[dict[int, Skeleton], dict[int, Skeleton]] = {}, {}
@@ -169,8 +172,8 @@ class _Planner:
         for c, cluster in enumerate(self.tree):
             children = list(cluster.children)
             self.reach[c] = (self.reach[children] if children else kernel.reach[cluster.members]).max()
-            if strangers and c < len(self.tree) - 1:
-                centres, radii = strangers
+            if outside_disks and c < len(self.tree) - 1:
+                centres, radii = outside_disks
                 self.open[c] = self.open[children].all() and not self._near(c, centres, radii, radii).any()
 
     def level(self, height: int) -> list[int]:

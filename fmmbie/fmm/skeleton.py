@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from fmmbie.arrays import Array
+from fmmbie.numerics.arrays import Array
 
 PIVOTED_QR_UP_TO = 2**16  # entries; beyond that its matrix-vector work loses to LU and a plain QR
 FIRST_SKETCH = 96  # rows: a quarter more than the rank of a smooth stretch of boundary at full accuracy

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fmmbie.arrays import Array, chunks
 from fmmbie.geometry.points import Points
+from fmmbie.numerics.arrays import Array, chunks
 
 CLEARANCE = 3  # radii from a tile's centre to anything that its ring stands for
 TARGETS = 1200  # to a tile: larger tiles save samples, and smaller ones direct sums

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fmmbie.arrays import Array
+from fmmbie.numerics.arrays import Array
 
 ONE_LEAF = 768  # up to here a dense block is quicker to build and factor than a tree
 LEAF = 224  # a leaf keeps some 60 unknowns at full accuracy, so smaller ones would not shrink

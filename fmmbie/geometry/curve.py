@@ -10,10 +10,10 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.interpolate import make_interp_spline
 
-from fmmbie import checks
-from fmmbie.arrays import Array
 from fmmbie.errors import InputError
 from fmmbie.geometry.shapes import TAU, Shape, closed_chain, signed_area
+from fmmbie.numerics import checks
+from fmmbie.numerics.arrays import Array
 
 FIT_ORDER = 32  # Chebyshev coefficients to an arc of a fitted function
 FIT_NOISE = 2e-15  # coefficients below this, relative to the coordinates, are rounding

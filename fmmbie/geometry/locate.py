@@ -8,9 +8,9 @@ from itertools import chain
 import numpy as np
 from scipy.spatial import cKDTree
 
-from fmmbie.arrays import Array, dot, least_in_groups, spans
 from fmmbie.geometry.panels import ORDER, Panels
 from fmmbie.geometry.points import Points
+from fmmbie.numerics.arrays import Array, dot, least_in_groups, spans
 
 BRUTE_FORCE = 30_000  # below this many pairs, comparing all of them beats building a tree
 SKIN = 0.06  # in panel lengths: over half the widest gap between nodes, and far over its sagitta
@@ -92,10 +92,12 @@ class Outline:
     corner: Array
 
     @classmethod
-    def of(cls, bodies: Sequence[Panels], corners: Array | Sequence[int] = ()) -> "Outline":
-        """From each body's panels, and the numbers among them all of those that start at a corner."""
+    def of(cls, bodies: Sequence[Panels], corners: Sequence[Array] = ()) -> "Outline":
+        """From each body's panels, and for each of those whether it starts at a corner."""
         body = np.repeat(np.arange(len(bodies)), [len(panels) for panels in bodies])
-        return cls(Panels.join(bodies), body, np.isin(np.arange(len(body)), corners))
+        return cls(
+            Panels.join(bodies), body, np.concatenate(corners) if corners else np.zeros(len(body), bool)
+        )
 
     @classmethod
     def join(cls, parts: Sequence[tuple["Outline", float]]) -> "Outline":
@@ -106,6 +108,18 @@ class Outline:
             np.concatenate([part.body + first for (part, _), first in zip(parts, firsts, strict=False)]),
             np.concatenate([part.corner for part, _ in parts]),
         )
+
+    @cached_property
+    def first_panel(self) -> Array:
+        """Of each body, and then the total."""
+        return np.searchsorted(self.body, np.arange(self.body[-1] + 2))
+
+    @cached_property
+    def corner_zones(self) -> Array:
+        """(corners, 4): the two panels before each corner and the two after it."""
+        after = np.flatnonzero(self.corner)
+        before = self.preceding[after]
+        return np.column_stack([self.preceding[before], before, after, self.following[after]])
 
     @cached_property
     def following(self) -> Array:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from fmmbie.arrays import EPSILON, Array, spans
 from fmmbie.geometry.points import Points
 from fmmbie.geometry.shapes import Shape
-from fmmbie.legendre import gauss
+from fmmbie.numerics.arrays import EPSILON, Array, spans
+from fmmbie.numerics.legendre import gauss
 
 ORDER = 16
 RULE = gauss(ORDER)
@@ -127,10 +127,13 @@ class Cuts:
         half = (self.high - self.low)[:, None] / 2
         return half * shape.velocity(self.arc[:, None], self.low[:, None] + half * (t + 1))
 
-    def stars(self, shape: Shape) -> Array:
+    def corners(self, shape: Shape) -> Array:
+        """Which panels start at a corner."""
+        return (self.low == 0) & np.array(shape.corners)[self.arc]
+
+    def corner_zones(self, shape: Shape) -> Array:
         """(corners, 4): the two panels before each corner and the two after it."""
-        after = np.flatnonzero((self.low == 0) & np.array(shape.corners)[self.arc])
-        return (after[:, None] + np.arange(-2, 2)) % len(self.arc)
+        return (np.flatnonzero(self.corners(shape))[:, None] + np.arange(-2, 2)) % len(self.arc)
 
     def trace(self, shape: Shape, turn: complex = 1, centre: complex = 0) -> Panels:
         """The panels of `centre + turn · shape`. Each arc starts at a plain float."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fmmbie.arrays import Array
+from fmmbie.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

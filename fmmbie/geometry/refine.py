@@ -2,28 +2,30 @@
 
 import numpy as np
 
-from fmmbie.arrays import Array, dot, least_in_groups, spans
 from fmmbie.geometry.locate import Feet, Outline, overlapping, within
 from fmmbie.geometry.panels import ORDER, Cuts, Panels
 from fmmbie.geometry.points import Points
 from fmmbie.geometry.shapes import Shape
-from fmmbie.legendre import bernstein, gauss
+from fmmbie.numerics.arrays import Array, dot, least_in_groups, spans
+from fmmbie.numerics.legendre import bernstein, gauss
 
 PROBE = gauss(2 * ORDER)
 WAVE_TAIL = 5e-18  # the first coefficient of exp(iωt) that 16 nodes miss is this times ω¹⁶
 MOST_RADIANS = 6.0  # half a panel's phase; beyond it the plain rule fails just outside the close zone
 MOST_TURN = 0.8  # radians from a panel's middle to its ends; keeps a close target's preimage unique
-STAR_SHARE = 3 / 16  # of an arc, for each panel of a star; an ordinary panel must be left between stars
+ZONE_SHARE = (
+    3 / 16
+)  # of an arc, for each panel of a corner zone; an ordinary panel must be left between corner zones
 SPARE = 1.06  # so that few panels of an even cut turn out too long
 NEAR_LENGTHS = 8  # a point source that is farther than this many panel lengths is always resolved
 
 
 def first_cuts(shape: Shape) -> Cuts:
-    """One panel to an arc, and at each corner a star of four of about equal length."""
+    """One panel to an arc, and at each corner a zone of four of about equal length."""
     corners = np.array(shape.corners)
     arcs = np.arange(len(corners))
     leaving, arriving = (np.abs(shape.velocity(arcs, np.full(len(arcs), t))) for t in (0.0, 1.0))
-    length = STAR_SHARE * np.minimum(leaving, np.roll(arriving, 1)) * corners
+    length = ZONE_SHARE * np.minimum(leaving, np.roll(arriving, 1)) * corners
     # Four-bit widths stay exact when taken from 1 and halved.
     mantissa, exponent = np.frexp([length / leaving, np.roll(length, -1) / arriving])
     head, tail = np.ldexp(np.floor(16 * mantissa + 1e-9) / 16, exponent)
@@ -32,10 +34,10 @@ def first_cuts(shape: Shape) -> Cuts:
     return Cuts(arc, marks[arc, place], marks[arc, place + 1])
 
 
-def split(cuts: Cuts, stars: Array, pieces: Array) -> Cuts:
-    """Cut as asked, but a star only by halving its inner panels, which makes the next star."""
+def split(cuts: Cuts, corner_zones: Array, pieces: Array) -> Cuts:
+    """Cut as asked, but a corner zone only by halving its inner panels, which makes the next corner zone."""
     pieces = pieces.copy()
-    pieces[stars[:, 1:3]] = 1 + (pieces[stars] > 1).any(axis=1, keepdims=True)
+    pieces[corner_zones[:, 1:3]] = 1 + (pieces[corner_zones] > 1).any(axis=1, keepdims=True)
     return cuts.split(pieces)
 
 
@@ -61,9 +63,9 @@ def for_shape(shape: Shape, cuts: Cuts, wavenumber: complex, longest: float, acc
     return np.where(bent, 2, np.maximum(by_length, by_tail))
 
 
-def even_out(cuts: Cuts, stars: Array, need: Array) -> Cuts:
+def even_out(cuts: Cuts, corner_zones: Array, need: Array) -> Cuts:
     """Repeated splitting overshoots. Cut each run of ordinary panels afresh, by what they `need`."""
-    fixed = np.isin(np.arange(len(need)), stars)
+    fixed = np.isin(np.arange(len(need)), corner_zones)
     first = np.flatnonzero(fixed | np.roll(fixed, 1) | (cuts.low == 0))
     total = np.add.reduceat(need, first)
     sizes = np.diff([*first, len(need)])

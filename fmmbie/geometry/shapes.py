@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from fmmbie import checks
-from fmmbie.arrays import Array
 from fmmbie.errors import InputError
+from fmmbie.numerics import checks
+from fmmbie.numerics.arrays import Array
 
 TAU = 2 * np.pi
 MOST_ARMS = 1000

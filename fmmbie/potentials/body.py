@@ -6,12 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from fmmbie.arrays import Array
 from fmmbie.geometry.panels import ORDER, Panels
-from fmmbie.potentials.conditions import Condition
+from fmmbie.numerics.arrays import Array
 from fmmbie.potentials.corners import Corner
-from fmmbie.potentials.layers import Layer, layers
+from fmmbie.potentials.equations import Equation
+from fmmbie.potentials.sides import Side, sides
 from fmmbie.potentials.split import close_pairs
+from fmmbie.problem.materials import COVER, Material
 
 
 @dataclass(frozen=True)
@@ -48,26 +49,30 @@ class CornerStore(dict[Hashable, Corner]):
     def __init__(self, accuracy: float) -> None:
         self.accuracy = accuracy
 
-    def find(self, k: complex, star: Panels, condition: Condition, perimeter: float) -> Corner:
-        chord = (star.end - star.start)[2]
-        form = np.round(star.series[:, 1:] / chord, 14) + 0.0
-        key = (k, condition, f"{abs(chord):.13e} {perimeter:.13e}", form.tobytes())
-        return self.setdefault(key, Corner(k, star, condition, perimeter, self.accuracy))
+    def find(self, k: complex, zone: Panels, equation: Equation, perimeter: float) -> Corner:
+        chord = (zone.end - zone.start)[2]
+        form = np.round(zone.series[:, 1:] / chord, 14) + 0.0
+        key = (k, equation, f"{abs(chord):.13e} {perimeter:.13e}", form.tobytes())
+        return self.setdefault(key, Corner(k, zone, equation, perimeter, self.accuracy))
 
 
 @dataclass(frozen=True)
 class Body:
     k: complex
     panels: Panels
-    condition: Condition
-    stars: Array  # (corners, 4) panels
+    material: Material
+    corner_zones: Array  # (corners, 4) panels
     likeness: Hashable  # equal for bodies that differ by a rigid motion
     store: CornerStore
+
+    @cached_property
+    def equation(self) -> Equation:
+        return Equation.between(COVER, self.material)
 
     @property
     def width(self) -> int:
         """Unknowns to a panel."""
-        return ORDER * len(self.condition.fluxes)
+        return ORDER * len(self.equation.fluxes)
 
     @property
     def size(self) -> int:
@@ -78,29 +83,30 @@ class Body:
         return float(self.panels.weights.sum())
 
     @cached_property
-    def layers(self) -> list[Layer]:
+    def sides(self) -> list[Side]:
         lengths = self.panels.lengths.copy()
-        lengths[self.stars] = 0
-        return layers(self.k, self.panels, self.condition, lengths, self.perimeter)
+        lengths[self.corner_zones] = 0
+        return sides(self.k, self.panels, self.equation, lengths, self.perimeter)
 
     @cached_property
     def corners(self) -> list[Corner]:
         return [
-            self.store.find(self.k, self.panels[star], self.condition, self.perimeter) for star in self.stars
+            self.store.find(self.k, self.panels[zone], self.equation, self.perimeter)
+            for zone in self.corner_zones
         ]
 
     def close_corrections(self, rows: slice) -> Corrections:
-        """Kernel-split entries for some of the rows, except between the panels of one star."""
-        star_of = np.full(len(self.panels), np.nan)
-        star_of[self.stars] = np.arange(len(self.stars))[:, None]
-        row, panel = close_pairs(self.panels, self.layers[0].tests.points[rows].z)
+        """Kernel-split entries for some of the rows, except between the panels of one corner zone."""
+        zone_of = np.full(len(self.panels), np.nan)
+        zone_of[self.corner_zones] = np.arange(len(self.corner_zones))[:, None]
+        row, panel = close_pairs(self.panels, self.sides[0].tests.points[rows].z)
         row += rows.start
-        apart = star_of[row // self.width] != star_of[panel]
+        apart = zone_of[row // self.width] != zone_of[panel]
         row, panel = row[apart], panel[apart]
         return Corrections(
-            row, panel, np.sum([a.close_entries(a.tests[row], panel) for a in self.layers], axis=0)
+            row, panel, np.sum([a.close_entries(a.tests[row], panel) for a in self.sides], axis=0)
         )
 
-    def star_corrections(self, star: Array, block: Array) -> Corrections:
-        rows = (self.width * star[:, None] + np.arange(self.width)).ravel()
-        return Corrections(np.repeat(rows, 4), np.tile(star, len(rows)), block.reshape(-1, self.width))
+    def corner_corrections(self, zone: Array, block: Array) -> Corrections:
+        rows = (self.width * zone[:, None] + np.arange(self.width)).ravel()
+        return Corrections(np.repeat(rows, 4), np.tile(zone, len(rows)), block.reshape(-1, self.width))

@@ -1,27 +1,40 @@
 """All the bodies of one cell, with their unknowns in one vector."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from fmmbie.arrays import Array
-from fmmbie.checkpoint import digest
 from fmmbie.geometry.locate import Outline
 from fmmbie.geometry.panels import ORDER
-from fmmbie.potentials.body import Body
-from fmmbie.potentials.kernels import Poles
+from fmmbie.numerics.arrays import Array
+from fmmbie.potentials.body import Body, CornerStore
+from fmmbie.potentials.kernels import Functionals
+from fmmbie.problem.materials import Material
+from fmmbie.runtime.checkpoint import digest
 
 
 @dataclass(frozen=True, eq=False)
 class Boundary:
     """Unknowns run by body, then by panel, then by node."""
 
-    bodies: tuple[Body, ...]
+    k: complex
+    outline: Outline
+    materials: Sequence[Material]  # by body
+    likenesses: Sequence[Hashable]  # equal for bodies whose panels differ by a rigid motion
+    store: CornerStore
 
-    @property
-    def k(self) -> complex:
-        return self.bodies[0].k
+    @cached_property
+    def bodies(self) -> list[Body]:
+        outline, bodies = self.outline, []
+        for number, (material, likeness) in enumerate(zip(self.materials, self.likenesses, strict=True)):
+            first, stop = outline.first_panel[number : number + 2]
+            zones = outline.corner_zones[outline.body[outline.corner] == number] - first
+            bodies.append(
+                Body(self.k, outline.panels[first:stop], material, zones, (likeness, material), self.store)
+            )
+        return bodies
 
     @property
     def size(self) -> int:
@@ -33,11 +46,6 @@ class Boundary:
         return np.cumsum([0, *(body.size for body in self.bodies)])
 
     @cached_property
-    def first_panel(self) -> Array:
-        """Of each body, and then the total."""
-        return np.cumsum([0, *(len(body.panels) for body in self.bodies)])
-
-    @cached_property
     def panel_start(self) -> Array:
         """The first unknown of each panel, and then the total."""
         widths = np.array([body.width for body in self.bodies])[self.outline.body]
@@ -45,7 +53,7 @@ class Boundary:
 
     @cached_property
     def panel_of(self) -> Array:
-        return np.repeat(np.arange(self.first_panel[-1]), np.diff(self.panel_start))
+        return np.repeat(np.arange(len(self.outline.panels)), np.diff(self.panel_start))
 
     @cached_property
     def node_of(self) -> Array:
@@ -57,28 +65,18 @@ class Boundary:
         return self.outline.body[self.panel_of]
 
     @cached_property
-    def stars(self) -> Array:
-        return np.concatenate(
-            [b.stars + first for b, first in zip(self.bodies, self.first_panel, strict=False)]
-        )
-
-    @cached_property
-    def outline(self) -> Outline:
-        return Outline.of([body.panels for body in self.bodies], self.stars[:, 2])
-
-    @cached_property
-    def sources(self) -> Poles:
+    def sources(self) -> Functionals:
         """What each unknown radiates into the outer medium."""
-        return Poles.join([body.layers[0].sources for body in self.bodies])
+        return Functionals.join([body.sides[0].sources for body in self.bodies])
 
     @cached_property
-    def tests(self) -> Poles:
+    def tests(self) -> Functionals:
         """What each equation reads of a field in the outer medium."""
-        return Poles.join([body.layers[0].tests for body in self.bodies])
+        return Functionals.join([body.sides[0].tests for body in self.bodies])
 
     @cached_property
     def label(self) -> str:
-        return digest(self.k, [body.condition for body in self.bodies], self.outline.panels.start.anchor)
+        return digest(self.k, list(self.materials), self.outline.panels.start.anchor)
 
     def unknowns(self, body: int) -> slice:
         return slice(*self.first_unknown[body : body + 2])

@@ -1,11 +1,11 @@
 """Corners, by recursively compressed inverse preconditioning (Helsing, Abstr. Appl. Anal. 2013).
 
-A star is the four panels round a corner. R maps what comes in to a star to a density σ̂ that, under
-the star's plain weights, radiates like the true singular density. R⁻¹ replaces the star's own block
-of the operator.
+A corner's zone, Helsing's Γ*, is the four panels round it. R maps what comes in to the zone to a density
+σ̂ that, under the zone's plain weights, radiates like the true singular density. R⁻¹ replaces the zone's
+own block of the operator.
 
 Level l has six panels, with ends at (-2, -1, -½, 0, ½, 1, 2) · 2⁻ˡ inner panels from the corner. Its
-middle four are the star of level l + 1.
+middle four are the zone of level l + 1.
 """
 
 from collections import deque
@@ -16,15 +16,15 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from fmmbie.arrays import Array, chunks
-from fmmbie.dense import inverse_of
 from fmmbie.errors import InputError
 from fmmbie.geometry.locate import CORNER_DEPTH
 from fmmbie.geometry.panels import ORDER, RULE, SAMPLES, Panels, chord
 from fmmbie.geometry.points import Points
+from fmmbie.numerics.arrays import Array, chunks
+from fmmbie.numerics.dense import inverse_of
 from fmmbie.potentials import kernels
-from fmmbie.potentials.conditions import Condition
-from fmmbie.potentials.layers import layers
+from fmmbie.potentials.equations import Equation
+from fmmbie.potentials.sides import sides
 
 LEVEL = np.array([-2, -1, -0.5, 0, 0.5, 1, 2])
 DEEPEST = CORNER_DEPTH + 4  # so that a target at a corner is still clear of the last panels
@@ -35,18 +35,18 @@ SHALLOW = 4  # levels that serve all but the closest targets
 Step = tuple[Array, Array, Array]  # R, the outer panels' density for what comes in, and their field
 
 
-def graded(star: Panels, low: Array, high: Array) -> Panels:
+def graded(zone: Panels, low: Array, high: Array) -> Panels:
     """Panels from `low` to `high`, counted in inner panels from the corner, which is put at 0."""
 
     def velocity(low: Array, high: Array) -> Array:
         panel, half = np.floor((low + high) / 2).astype(int), (high - low)[:, None] / 2
         t = 2 * ((low - panel)[:, None] + half * (SAMPLES + 1)) - 1
-        return 2 * half * star.follow(np.repeat(panel + 2, t.shape[1]), t.ravel())[1].reshape(t.shape)
+        return 2 * half * zone.follow(np.repeat(panel + 2, t.shape[1]), t.ravel())[1].reshape(t.shape)
 
     marks, which = np.unique([low, high], return_inverse=True)
     inner = np.clip(marks, -1, 1) + (marks == 0)
     position = np.sign(marks) * chord(velocity(np.minimum(inner, 0), np.maximum(inner, 0)))
-    chords = star.end - star.start
+    chords = zone.end - zone.start
     position += (marks == 2) * chords[3] - (marks == -2) * chords[0]
     start, end = (Points.around(0, position[index]) for index in which.reshape(2, -1))
     return Panels.between(start, end, velocity(low, high))
@@ -55,8 +55,8 @@ def graded(star: Panels, low: Array, high: Array) -> Panels:
 @dataclass(frozen=True)
 class Corner:
     k: complex
-    star: Panels
-    condition: Condition
+    zone: Panels
+    equation: Equation
     perimeter: float
     accuracy: float
 
@@ -66,8 +66,8 @@ class Corner:
         return inverse_of(self._shallow[0][0])
 
     def resolve(self, density: Array, depth: int) -> Array:
-        """From σ̂ on the star (4 panels' unknowns, columns) to the density on `refined(star, depth)`."""
-        prolong, _, inner, outer = _transfers(self.condition.fluxes)
+        """From σ̂ on the zone (4 panels' unknowns, columns) to the density on `refined(star, depth)`."""
+        prolong, _, inner, outer = _transfers(self.equation.fluxes)
         steps = self._shallow if depth <= SHALLOW else self._deep
         incoming, rings = self.block @ density, []
         for _, ring_map, coupling in steps[: depth + 1]:
@@ -79,8 +79,8 @@ class Corner:
 
     @cached_property
     def exponent(self) -> float:
-        before, after = self.star.velocities(np.array([1.0, -1.0]))[[1, 2], [0, 1]]
-        exponent = self.condition.corner_exponent(float(abs(np.angle(after / before))))
+        before, after = self.zone.velocities(np.array([1.0, -1.0]))[[1, 2], [0, 1]]
+        exponent = self.equation.corner_exponent(float(abs(np.angle(after / before))))
         if exponent < LEAST_EXPONENT:
             problem = "at a corner of so nearly lossless a metal the field has no finite energy"
             raise InputError("density", f"{problem}; add loss, or round the corner")
@@ -98,7 +98,7 @@ class Corner:
         """The levels from the top to just below `depth`, found by ascending from far below."""
         # The recursion starts with no density at all, an error that dies like the corner's own r^λ.
         count = depth + max(len(self._assembled), int(-np.log2(self.accuracy) / self.exponent) - SHALLOW)
-        prolong, restrict, inner, outer = _transfers(self.condition.fluxes)
+        prolong, restrict, inner, outer = _transfers(self.equation.fluxes)
         refine, keep = prolong[inner], prolong[outer]
         coarsen, restore = restrict[:, inner], restrict[:, outer]
         compressed, steps = np.zeros((len(inner), len(inner)), complex), deque[Step](maxlen=depth + 2)
@@ -121,7 +121,7 @@ class Corner:
         l, which gives the deep levels from the first few.
         """
         known = self._assembled[:, rows[:, None], columns]
-        fluxes = np.tile(self.condition.fluxes, 6 * ORDER).astype(int)
+        fluxes = np.tile(self.equation.fluxes, 6 * ORDER).astype(int)
         # Only a value read of a flux starts with log s, and a flux read of a value has no constant either.
         # Terms that are not there must not be fitted: they would carry rounding down all the levels.
         absent = 1 + fluxes[rows, None] - fluxes[columns]
@@ -143,42 +143,42 @@ class Corner:
         """(levels, n, n): the operator on the first levels. The middle block is left out."""
         count = max(len(ROOTS), int(6 - np.log10(self.accuracy)))
         marks = 0.5 ** np.arange(count)[:, None] * LEVEL
-        panels = graded(self.star, marks[:, :-1].ravel(), marks[:, 1:].ravel())
-        width = ORDER * len(self.condition.fluxes)
+        panels = graded(self.zone, marks[:, :-1].ravel(), marks[:, 1:].ravel())
+        width = ORDER * len(self.equation.fluxes)
         unknowns = np.arange(len(panels) * width).reshape(count, -1)
-        _, _, inner, outer = _transfers(self.condition.fluxes)
+        _, _, inner, outer = _transfers(self.equation.fluxes)
         total = np.zeros((count, 6 * width, 6 * width), complex)
-        for layer in layers(self.k, panels, self.condition, np.zeros(len(panels)), self.perimeter):
+        for side in sides(self.k, panels, self.equation, np.zeros(len(panels)), self.perimeter):
             blocks = np.zeros_like(total)
             for rows, columns in ((outer, np.arange(6 * width)), (inner, outer)):
                 tests, sources = (
-                    layer.tests[unknowns[:, rows, None]],
-                    layer.sources[unknowns[:, None, columns]],
+                    side.tests[unknowns[:, rows, None]],
+                    side.sources[unknowns[:, None, columns]],
                 )
-                blocks[:, rows[:, None], columns] = kernels.entries(layer.k, tests, sources)
-            gap = layer.tests.points.z.reshape(count, -1, 1) - panels.middles.reshape(count, 1, 6)
+                blocks[:, rows[:, None], columns] = kernels.entries(side.k, tests, sources)
+            gap = side.tests.points.z.reshape(count, -1, 1) - panels.middles.reshape(count, 1, 6)
             close = np.abs(gap) <= panels.lengths.reshape(count, 1, 6)
             close[:, width:-width, 1:-1] = False
             level, row, panel = np.nonzero(close)
-            entries = layer.close_entries(layer.tests[unknowns[level, row]], 6 * level + panel)
+            entries = side.close_entries(side.tests[unknowns[level, row]], 6 * level + panel)
             blocks.reshape(count, -1, 6, width)[level, row, panel] = entries
             total += blocks
         return total
 
 
-def refined(star: Panels, depth: int) -> Panels:
-    """What replaces the star's two inner panels when they are halved `depth` + 1 times."""
+def refined(zone: Panels, depth: int) -> Panels:
+    """What replaces the corner zone's two inner panels when they are halved `depth` + 1 times."""
     steps = 0.5 ** np.arange(depth + 2)
     marks = np.concatenate([-steps, [0], steps[::-1]])
-    local, corner = graded(star, marks[:-1], marks[1:]), star.start[2]
+    local, corner = graded(zone, marks[:-1], marks[1:]), zone.start[2]
     joints = Points.around(corner.anchor, corner.offset + local.start.offset[1:])
-    start, end = Points.join([star.start[1:2], joints]), Points.join([joints, star.end[2:3]])
+    start, end = Points.join([zone.start[1:2], joints]), Points.join([joints, zone.end[2:3]])
     return Panels.between(start, end, local.velocities(SAMPLES))
 
 
 @cache
 def _transfers(fluxes: tuple[bool, ...]) -> tuple[Array, Array, Array, Array]:
-    """Prolongation from a star to its level, restriction back, and the level's inner and outer unknowns."""
+    """Prolongation from a zone to its level, restriction back, and the level's inner and outer unknowns."""
     halves = RULE.interpolation(np.concatenate([RULE.nodes - 1, RULE.nodes + 1]) / 2)
     weighted = np.tile(RULE.weights, 2)[:, None] / 2 * halves / RULE.weights
     value, flux = (block_diag(np.eye(ORDER), part, part, np.eye(ORDER)) for part in (halves, weighted))

@@ -6,21 +6,23 @@ from functools import cached_property
 
 import numpy as np
 
-from fmmbie.arrays import Array, chunks, dot, groups, spans
 from fmmbie.fmm import fmmlib
 from fmmbie.fmm.tiles import CLEARANCE, Tiles
 from fmmbie.geometry.locate import Outline, within
 from fmmbie.geometry.panels import ORDER, RULE, Panels
 from fmmbie.geometry.points import Points
+from fmmbie.numerics.arrays import Array, chunks, dot, groups, spans
 from fmmbie.potentials import corners
 from fmmbie.potentials.body import Body
 from fmmbie.potentials.boundary import Boundary
 from fmmbie.potentials.hankel import hankels
 from fmmbie.potentials.kernels import CACHE_ENTRIES
-from fmmbie.potentials.layers import layers
+from fmmbie.potentials.sides import sides
 from fmmbie.potentials.split import INSIDE, OUTSIDE, close_pairs, close_weights, needs_split
 
-CORNER_CLEARANCE = 3  # in inner panels: from this far, a star's compressed density acts like the true one
+CORNER_CLEARANCE = (
+    3  # in inner panels: from this far, a corner zone's compressed density acts like the true one
+)
 JOINT = 1e-3  # in panel lengths: this near a joint, the density's tiny jump there must not be differentiated
 PLAIN, HALVED, SPLIT = range(3)  # the rules for a target and a panel, from far to near
 HALVING_FROM = 20_000  # pairs; with fewer, the kernel split is done sooner than the panels are halved
@@ -39,7 +41,7 @@ class Far:
 
 
 @dataclass(frozen=True)
-class Sheet:
+class Potential:
     """Charges and dipoles at the nodes of closed curves, each (nodes, sets, columns)."""
 
     k: complex
@@ -48,7 +50,7 @@ class Sheet:
     dipoles: Array
 
     @classmethod
-    def outer(cls, boundary: Boundary, density: Array, targets: Points) -> "Sheet":
+    def outer(cls, boundary: Boundary, density: Array, targets: Points) -> "Potential":
         """What `density` (unknowns, sets, columns) radiates outwards, resolved for those targets."""
         parts = [
             _resolved(body, 0, density[boundary.unknowns(b)], targets)
@@ -57,15 +59,15 @@ class Sheet:
         return cls._join(boundary.k, parts)
 
     @classmethod
-    def inner(cls, body: Body, density: Array, targets: Points) -> "Sheet":
+    def inner(cls, body: Body, density: Array, targets: Points) -> "Potential":
         """What a penetrable body's own `density` radiates inwards."""
-        return cls._join(body.layers[1].k, [_resolved(body, 1, density, targets)])
+        return cls._join(body.sides[1].k, [_resolved(body, 1, density, targets)])
 
     @classmethod
-    def together(cls, sheets: Sequence[tuple["Sheet", float]]) -> "Sheet":
+    def together(cls, potentials: Sequence[tuple["Potential", float]]) -> "Potential":
         """Several sheets as one, each moved along x."""
-        own = [sheet for sheet, _ in sheets]
-        outline = Outline.join([(sheet.outline, shift) for sheet, shift in sheets])
+        own = [potential for potential, _ in potentials]
+        outline = Outline.join([(potential.outline, shift) for potential, shift in potentials])
         return cls(
             own[0].k,
             outline,
@@ -74,7 +76,7 @@ class Sheet:
         )
 
     @classmethod
-    def _join(cls, k: complex, parts: list[tuple[Panels, Array, Array]]) -> "Sheet":
+    def _join(cls, k: complex, parts: list[tuple[Panels, Array, Array]]) -> "Potential":
         panels, charges, dipoles = zip(*parts, strict=True)
         return cls(k, Outline.of(panels), np.concatenate(charges), np.concatenate(dipoles))
 
@@ -109,8 +111,8 @@ class Sheet:
         split = close if len(target) < HALVING_FROM else close & needs_split(panels, panel, z[target])
         side = INSIDE if inside else OUTSIDE
         for tier, pairs in groups(close.astype(int) + split):
-            sheet = self._finer if tier == HALVED else self
-            width, fine = len(sheet.charges) // len(panels), sheet.outline.panels
+            potential = self._finer if tier == HALVED else self
+            width, fine = len(potential.charges) // len(panels), potential.outline.panels
             entries = min(CACHE_ENTRIES * (8 if tier == SPLIT else 1), GATHERED / result.shape[2])
             for part in chunks(len(pairs), entries / ORDER):
                 these, own = target[pairs[part]], panel[pairs[part]]
@@ -118,7 +120,7 @@ class Sheet:
                 if tier == SPLIT:
                     terms = self._split_terms(targets[these], own, gradient, side)
                 else:
-                    terms = sheet._terms(
+                    terms = potential._terms(
                         targets[these, None] - fine.nodes[nodes], fine.normals[nodes], gradient
                     )
                 for row, kernel, strengths in terms:
@@ -222,7 +224,7 @@ class Sheet:
         ]
 
     @cached_property
-    def _finer(self) -> "Sheet":
+    def _finer(self) -> "Potential":
         """The same densities with each panel halved."""
         panels, t = self.outline.panels, np.concatenate([RULE.nodes - 1, RULE.nodes + 1]) / 2
         halves, upsample = panels.halved(), RULE.interpolation(t)
@@ -234,7 +236,7 @@ class Sheet:
         plain = np.tile(RULE.weights, len(panels))
         charges = carried(self.charges, plain, np.tile(plain, 2) / 2)
         outline = Outline(halves, np.repeat(self.outline.body, 2), np.zeros(len(halves), bool))
-        return Sheet(self.k, outline, charges, carried(self.dipoles, panels.weights, halves.weights))
+        return Potential(self.k, outline, charges, carried(self.dipoles, panels.weights, halves.weights))
 
     @cached_property
     def _has_dipoles(self) -> bool:
@@ -243,22 +245,22 @@ class Sheet:
 
 def _resolved(body: Body, medium: int, density: Array, targets: Points) -> tuple[Panels, Array, Array]:
     """A body's panels, charges and dipoles, with each corner refined as far as the targets need."""
-    panels, sources = body.panels, body.layers[medium].sources
+    panels, sources = body.panels, body.sides[medium].sources
     depths = _depths(body, targets)
     if depths:
         flat = density.reshape(len(panels), body.width, -1)
         parts, values, origins = [panels], [flat], [np.arange(len(panels))]
         for corner, depth in depths.items():
-            star = body.stars[corner]
-            parts.append(corners.refined(panels[star], depth))
-            fine = body.corners[corner].resolve(flat[star].reshape(4 * body.width, -1), depth)
+            zone = body.corner_zones[corner]
+            parts.append(corners.refined(panels[zone], depth))
+            fine = body.corners[corner].resolve(flat[zone].reshape(4 * body.width, -1), depth)
             values.append(fine.reshape(len(parts[-1]), body.width, -1))
-            origins.append(np.repeat(star[1:3], len(parts[-1]) // 2))
+            origins.append(np.repeat(zone[1:3], len(parts[-1]) // 2))
         order = np.argsort(np.concatenate(origins), kind="stable")
-        order = order[~np.isin(order, body.stars[list(depths), 1:3])]
+        order = order[~np.isin(order, body.corner_zones[list(depths), 1:3])]
         panels = Panels.join(parts)[order]
         density = np.concatenate(values)[order].reshape(-1, *density.shape[1:])
-        sources = layers(body.k, panels, body.condition, panels.lengths, body.perimeter)[medium].sources
+        sources = sides(body.k, panels, body.equation, panels.lengths, body.perimeter)[medium].sources
     shape = (len(panels) * ORDER, -1, *density.shape[1:])
     charges, dipoles = (
         (a[:, None, None] * density).reshape(shape).sum(axis=1) for a in (sources.mono, sources.di)
@@ -267,11 +269,11 @@ def _resolved(body: Body, medium: int, density: Array, targets: Points) -> tuple
 
 
 def _depths(body: Body, targets: Points) -> dict[int, int]:
-    """For each corner with a target near it, how often its star must be halved, less one."""
-    if not len(body.stars) or not len(targets):
+    """For each corner with a target near it, how often its corner zone must be halved, less one."""
+    if not len(body.corner_zones) or not len(targets):
         return {}
-    tips = body.panels.start[body.stars[:, 2]]
-    reach = CORNER_CLEARANCE * body.panels.lengths[body.stars[:, 1:3]].max(axis=1)
+    tips = body.panels.start[body.corner_zones[:, 2]]
+    reach = CORNER_CLEARANCE * body.panels.lengths[body.corner_zones[:, 1:3]].max(axis=1)
     nearest = np.full(len(tips), np.inf)
     for part in chunks(len(targets), GATHERED / len(tips)):
         nearest = np.minimum(nearest, np.abs(targets[part, None] - tips).min(axis=0))

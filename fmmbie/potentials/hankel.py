@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import special
 
-from fmmbie.arrays import Array
+from fmmbie.numerics.arrays import Array
 
 DEGREE = 8
 # A point every 1/48 in log z + z/5 leaves the first dropped term below rounding, near zero and far from it.

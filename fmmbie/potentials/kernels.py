@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from fmmbie.arrays import Array, chunks, dot
 from fmmbie.geometry.points import Points
+from fmmbie.numerics.arrays import Array, chunks, dot
 from fmmbie.potentials.hankel import hankels
 
 CACHE_ENTRIES = 2**14  # temporaries of this size stay in the processor's cache
 
 
 @dataclass(frozen=True)
-class Poles:
+class Functionals:
     """The functionals `mono · u + di · ∂u/∂normal` at `points`; all four arrays have one shape.
 
     As sources they act on Φ's second argument, and are charges and dipoles. As tests they act on its
@@ -27,28 +27,28 @@ class Poles:
     di: Array
 
     @classmethod
-    def plain(cls, points: Points) -> "Poles":
+    def plain(cls, points: Points) -> "Functionals":
         zero = np.zeros(points.anchor.shape)
         return cls(points, zero, zero + 1, zero)
 
     @classmethod
-    def slopes(cls, points: Points, direction: complex) -> "Poles":
+    def slopes(cls, points: Points, direction: complex) -> "Functionals":
         zero = np.zeros(points.anchor.shape)
         return cls(points, zero + direction, zero, zero + 1)
 
     @classmethod
-    def join(cls, parts: Sequence["Poles"]) -> "Poles":
+    def join(cls, parts: Sequence["Functionals"]) -> "Functionals":
         arrays = (np.concatenate([getattr(p, name) for p in parts]) for name in ("normal", "mono", "di"))
         return cls(Points.join([p.points for p in parts]), *arrays)
 
     def __len__(self) -> int:
         return len(self.points)
 
-    def __getitem__(self, index: Any) -> "Poles":
-        return Poles(self.points[index], self.normal[index], self.mono[index], self.di[index])
+    def __getitem__(self, index: Any) -> "Functionals":
+        return Functionals(self.points[index], self.normal[index], self.mono[index], self.di[index])
 
-    def shifted(self, by: Any) -> "Poles":
-        return Poles(self.points.shifted(by), self.normal, self.mono, self.di)
+    def shifted(self, by: Any) -> "Functionals":
+        return Functionals(self.points.shifted(by), self.normal, self.mono, self.di)
 
     def read(self, field: Array) -> Array:
         """The functionals of a field with the value, ∂x and ∂y `field[:, i]` at point i."""
@@ -69,12 +69,15 @@ class Poles:
         return factor * np.exp(1j * (z.real * kx + z.imag * ky))
 
 
-def probes(points: Points, gradient: bool) -> list[Poles]:
+def probes(points: Points, gradient: bool) -> list[Functionals]:
     """The tests that read a field's value and, if asked, its ∂x and ∂y."""
-    return [Poles.plain(points), *(Poles.slopes(points, axis) for axis in (1, 1j)[: 2 * gradient])]
+    return [
+        Functionals.plain(points),
+        *(Functionals.slopes(points, axis) for axis in (1, 1j)[: 2 * gradient]),
+    ]
 
 
-def matrix(k: complex, tests: Poles, sources: Poles) -> Array:
+def matrix(k: complex, tests: Functionals, sources: Functionals) -> Array:
     """(tests, sources): what each test reads of each source. Zero where they coincide."""
     result = np.empty((len(tests), len(sources)), complex)
     for rows in chunks(len(tests), CACHE_ENTRIES / max(1, len(sources))):
@@ -82,7 +85,7 @@ def matrix(k: complex, tests: Poles, sources: Poles) -> Array:
     return result
 
 
-def entries(k: complex, tests: Poles, sources: Poles) -> Array:
+def entries(k: complex, tests: Functionals, sources: Functionals) -> Array:
     """As `matrix`, but with the two sets broadcast against each other.
 
     With R = x - y, h0 = Φ and h1 = (i/4) k H1(kr) / r, the kernels are h0, then h1 R·ν for a dipole,
@@ -97,12 +100,14 @@ def entries(k: complex, tests: Poles, sources: Poles) -> Array:
     return result
 
 
-def orders(tests: Poles, sources: Poles) -> int:
+def orders(tests: Functionals, sources: Functionals) -> int:
     """How many orders of Hankel function the kernel needs."""
     return 2 if tests.di.any() or sources.di.any() else 1
 
 
-def combine(k: complex, tests: Poles, sources: Poles, gap: Array, r: Array, radial: list[Array]) -> Array:
+def combine(
+    k: complex, tests: Functionals, sources: Functionals, gap: Array, r: Array, radial: list[Array]
+) -> Array:
     """The kernels of `entries` from (i/4) H0(kr) and (i/4) H1(kr), in any common scale."""
     slopes, dipoles = tests.di.any(), sources.di.any()
     h0, h1 = radial[0], radial[-1]

@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from fmmbie.arrays import Array, chunks, groups, spans
 from fmmbie.geometry.points import Points
+from fmmbie.numerics.arrays import Array, chunks, groups, spans
 from fmmbie.potentials import kernels
 from fmmbie.potentials.body import Corrections
 from fmmbie.potentials.boundary import Boundary
-from fmmbie.potentials.kernels import Poles
-from fmmbie.potentials.layers import Layer
+from fmmbie.potentials.kernels import Functionals
+from fmmbie.potentials.sides import Side
 from fmmbie.potentials.split import close_pairs
-from fmmbie.work import Work
+from fmmbie.runtime.scheduler import Scheduler
 
 ROWS_TO_A_TASK = 1024
 
@@ -56,20 +56,21 @@ class Operator(Coupling):
     """A boundary's own operator A, in the form that the FMM plans for."""
 
     @classmethod
-    def assemble(cls, boundaries: Sequence[Boundary], work: Work) -> list["Operator"]:
+    def assemble(cls, boundaries: Sequence[Boundary], scheduler: Scheduler) -> list["Operator"]:
         """Correct all the boundaries in one round of tasks. Congruent bodies and corners share theirs."""
         bodies = {body.likeness: body for boundary in boundaries for body in boundary.bodies}
         corners = {id(corner): corner for body in bodies.values() for corner in body.corners}
         blocks = dict(
-            zip(corners, work.map(lambda corner: corner.block, list(corners.values())), strict=True)
+            zip(corners, scheduler.map(lambda corner: corner.block, list(corners.values())), strict=True)
         )
         tasks = [(body, rows) for body in bodies.values() for rows in chunks(body.size, ROWS_TO_A_TASK)]
-        done = work.map(
+        done = scheduler.map(
             lambda t: t[0].close_corrections(t[1]), tasks, [t[1].stop - t[1].start for t in tasks]
         )
         own = {
             likeness: [
-                b.star_corrections(star, blocks[id(c)]) for star, c in zip(b.stars, b.corners, strict=True)
+                b.corner_corrections(zone, blocks[id(c)])
+                for zone, c in zip(b.corner_zones, b.corners, strict=True)
             ]
             for likeness, b in bodies.items()
         }
@@ -77,7 +78,7 @@ class Operator(Coupling):
             own[body.likeness].append(part)
 
         def operator(boundary: Boundary) -> "Operator":
-            places = zip(boundary.bodies, boundary.first_unknown, boundary.first_panel, strict=False)
+            places = zip(boundary.bodies, boundary.first_unknown, boundary.outline.first_panel, strict=False)
             parts = [part.moved(rows, panels) for body, rows, panels in places for part in own[body.likeness]]
             return cls(boundary, boundary, 0, Corrections.join([*parts, *_across(boundary, boundary, 0)]))
 
@@ -85,10 +86,10 @@ class Operator(Coupling):
 
     def block(self, rows: Array, columns: Array) -> Array:
         block = self._outer(rows, columns)
-        for body, layer, these, tests in self._inner(rows):
+        for body, side, these, tests in self._inner(rows):
             those = np.flatnonzero(self.source.body_of[columns] == body)
-            sources = layer.sources[columns[those] - self.source.first_unknown[body]]
-            block[np.ix_(these, those)] += kernels.matrix(layer.k, layer.tests[tests], sources)
+            sources = side.sources[columns[those] - self.source.first_unknown[body]]
+            block[np.ix_(these, those)] += kernels.matrix(side.k, side.tests[tests], sources)
         return self._overlay(block, rows, columns)
 
     @cached_property
@@ -98,7 +99,9 @@ class Operator(Coupling):
     @cached_property
     def reach(self) -> Array:
         reach = 1.5 * self.source.outline.panels.lengths
-        reach[self.source.stars] = reach[self.source.stars].sum(axis=1, keepdims=True) / 1.4
+        reach[self.source.outline.corner_zones] = (
+            reach[self.source.outline.corner_zones].sum(axis=1, keepdims=True) / 1.4
+        )
         return reach[self.source.panel_of]
 
     @property
@@ -111,20 +114,20 @@ class Operator(Coupling):
 
     @cached_property
     def wavenumber(self) -> float:
-        return max(abs(layer.k) for body in self.source.bodies for layer in body.layers)
+        return max(abs(side.k) for body in self.source.bodies for side in body.sides)
 
     def against(self, unknowns: Array, ring: Points, outgoing: bool) -> Array:
-        boundary, proxies = self.source, Poles.plain(ring)
+        boundary, proxies = self.source, Functionals.plain(ring)
         parts = [
             kernels.matrix(boundary.k, proxies, (boundary.sources if outgoing else boundary.tests)[unknowns])
         ]
-        for body, layer, these, own in self._inner(unknowns):
+        for body, side, these, own in self._inner(unknowns):
             # An inner medium reaches only its own body.
             centre = ring.anchor[0]
             if np.abs(self._middles(body) - centre).max() + self._longest[body] > abs(ring.offset[0]):
                 parts.append(np.zeros_like(parts[0]))
-                poles = (layer.sources if outgoing else layer.tests)[own]
-                parts[-1][:, these] = kernels.matrix(layer.k, proxies, poles)
+                functionals = (side.sources if outgoing else side.tests)[own]
+                parts[-1][:, these] = kernels.matrix(side.k, proxies, functionals)
         return np.concatenate(parts)
 
     def _middles(self, body: int) -> Array:
@@ -134,16 +137,16 @@ class Operator(Coupling):
     def _longest(self) -> list[float]:
         return [body.panels.lengths.max() for body in self.source.bodies]
 
-    def _inner(self, unknowns: Array) -> Iterator[tuple[int, Layer, Array, Array]]:
+    def _inner(self, unknowns: Array) -> Iterator[tuple[int, Side, Array, Array]]:
         """For each penetrable body among `unknowns`: its inner layer, their places, their numbers in it."""
         if self._penetrable:
             for body, these in groups(self.source.body_of[unknowns]):
-                for layer in self.source.bodies[body].layers[1:]:
-                    yield body, layer, these, unknowns[these] - self.source.first_unknown[body]
+                for side in self.source.bodies[body].sides[1:]:
+                    yield body, side, these, unknowns[these] - self.source.first_unknown[body]
 
     @cached_property
     def _penetrable(self) -> bool:
-        return any(len(body.layers) > 1 for body in self.source.bodies)
+        return any(len(body.sides) > 1 for body in self.source.bodies)
 
 
 def _across(target: Boundary, source: Boundary, shift: float) -> Iterator[Corrections]:
@@ -157,7 +160,7 @@ def _across(target: Boundary, source: Boundary, shift: float) -> Iterator[Correc
         apart = target.body_of[row] != source.outline.body[panel]
         row, panel = row[apart], panel[apart]
     for body, pairs in groups(source.outline.body[panel]):
-        layer, first = source.bodies[body].layers[0], source.first_panel[body]
+        side, first = source.bodies[body].sides[0], source.outline.first_panel[body]
         yield Corrections(
-            row[pairs], panel[pairs], layer.close_entries(tests[row[pairs]], panel[pairs] - first)
+            row[pairs], panel[pairs], side.close_entries(tests[row[pairs]], panel[pairs] - first)
         )

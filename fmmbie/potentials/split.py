@@ -12,11 +12,11 @@ import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 from scipy import special
 
-from fmmbie.arrays import Array, chunks, dot
 from fmmbie.geometry.locate import within
 from fmmbie.geometry.panels import ORDER, RULE, Panels
 from fmmbie.geometry.points import Points
-from fmmbie.legendre import bernstein, cauchy_moments, gauss
+from fmmbie.numerics.arrays import Array, chunks, dot
+from fmmbie.numerics.legendre import bernstein, cauchy_moments, gauss
 from fmmbie.potentials.hankel import hankels
 
 INSIDE, OUTSIDE = 1, -1  # the side from which a target on a panel takes its limit

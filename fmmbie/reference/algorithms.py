@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fmmbie.arrays import Array
 from fmmbie.errors import InputError
 from fmmbie.geometry.shapes import Ellipse
+from fmmbie.numerics.arrays import Array
+from fmmbie.problem.incident import Incident, PlaneWave, PointSource
+from fmmbie.problem.structure import Obstacle, Structure
 from fmmbie.reference import scope
 from fmmbie.reference.cell import Cell
 from fmmbie.reference.field import Field
@@ -17,8 +19,6 @@ from fmmbie.reference.mesh import discretise
 from fmmbie.reference.parameters import Parameters
 from fmmbie.reference.transparent import perturbed_region
 from fmmbie.reference.waves import Wave, incident
-from fmmbie.scattering.incident import Incident, PlaneWave, PointSource
-from fmmbie.scattering.structure import Obstacle, Structure
 
 
 def solve(

@@ -3,13 +3,13 @@
 import finufft
 import numpy as np
 
-from fmmbie.arrays import Array
 from fmmbie.errors import InputError
 from fmmbie.geometry.shapes import Rectangle
+from fmmbie.numerics.arrays import Array
+from fmmbie.problem.structure import Obstacle
 from fmmbie.reference.layers import divide, neumann_to_dirichlet
 from fmmbie.reference.mesh import discretise
 from fmmbie.reference.parameters import Parameters
-from fmmbie.scattering.structure import Obstacle
 
 NUFFT_ERROR_PER_ORDER = 2e-16  # a little above the least that FINUFFT accepts
 NUFFT_LEAST_ERROR = 1e-14  # and this is the least for a few orders

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fmmbie.arrays import Array
 from fmmbie.errors import InputError
+from fmmbie.numerics.arrays import Array
+from fmmbie.problem.incident import PointSource
 from fmmbie.reference.cell import Cell
 from fmmbie.reference.floquet import BlochSum
 from fmmbie.reference.layers import joined, potentials
 from fmmbie.reference.mesh import Mesh
 from fmmbie.reference.waves import Wave, incident
-from fmmbie.scattering.incident import PointSource
 
 POINTS_AT_ONCE = 128  # keeps a block of the kernel in cache
 

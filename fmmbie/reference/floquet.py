@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fmmbie.arrays import Array
+from fmmbie.numerics.arrays import Array
 
 SAME_BRANCH_POINT = 1e-14  # branch points nearer than this differ by rounding alone
 

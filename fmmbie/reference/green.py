@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from fmmbie.arrays import Array
+from fmmbie.numerics.arrays import Array
+from fmmbie.problem.incident import PlaneWave
 from fmmbie.reference.cell import Cell
 from fmmbie.reference.floquet import BlochSum, ifb_rule
 from fmmbie.reference.layers import joined
 from fmmbie.reference.waves import incident, wavevector
-from fmmbie.scattering.incident import PlaneWave
 
 
 class Green:

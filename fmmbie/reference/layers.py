@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 from scipy.special import j0, j1, y0, y1
 
-from fmmbie.arrays import Array
+from fmmbie.numerics.arrays import Array
 from fmmbie.reference.mesh import Mesh
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fmmbie.arrays import Array
 from fmmbie.geometry.shapes import Shape
-from fmmbie.scattering.structure import Obstacle
+from fmmbie.numerics.arrays import Array
+from fmmbie.problem.structure import Obstacle
 
 GRADING = 6  # the paper's p
 CHORD_NODES = 8  # Gauss nodes, which integrate a velocity to rounding over CHORD_RANGE

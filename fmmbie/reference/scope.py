@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from fmmbie.errors import InputError
+from fmmbie.problem.incident import Incident, PlaneWave, PointSource
+from fmmbie.problem.structure import Obstacle, Structure
 from fmmbie.reference.parameters import Parameters
 from fmmbie.reference.waves import Wave
-from fmmbie.scattering.incident import Incident, PlaneWave, PointSource
-from fmmbie.scattering.structure import Obstacle, Structure
 
 
 def real_wavenumber(wavenumber: complex) -> float:

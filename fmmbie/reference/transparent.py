@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fmmbie.arrays import Array
+from fmmbie.numerics.arrays import Array
 from fmmbie.reference.field import Defect, Field
 from fmmbie.reference.green import Green
 from fmmbie.reference.layers import boundary_operators, divide, joined, neumann_to_dirichlet, traces

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fmmbie.arrays import Array
+from fmmbie.numerics.arrays import Array
+from fmmbie.problem.incident import PlaneWave, PointSource
 from fmmbie.reference.layers import dot, radial
-from fmmbie.scattering.incident import PlaneWave, PointSource
 
 Wave = PlaneWave | PointSource
 

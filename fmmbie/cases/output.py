@@ -1,0 +1,91 @@
+"""The `[output]` table of a case file, and the ranges that it shares with `[sweep]`."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fmmbie.cases.obstacles import CASE_KEYS
+from fmmbie.cases.table import Table, complex_value
+from fmmbie.errors import InputError
+from fmmbie.numerics import checks
+from fmmbie.numerics.arrays import Array
+from fmmbie.problem import limits
+from fmmbie.runtime import memory
+
+MOST_ANGLES = 10**6
+RANGE_KEYS = ("from", "to", "count")
+BYTES_PER_VALUE = 48  # a complex number, and the copies of it that gathering and writing make
+
+
+@dataclass(frozen=True, eq=False)
+class OutputRequest:
+    """What to compute from a solution."""
+
+    points: Array = field(default_factory=lambda: np.zeros((0, 2)))  # listed, then the line, then the grid
+    grid_shape: tuple[int, int] | None = None  # (rows, columns) of the last points
+    gradient: bool = False
+    far_field_deg: Array | None = None
+    efficiencies: bool = False
+    power: bool = False
+    solution: bool = True
+
+
+def read_request(table: Table, fields: int) -> OutputRequest:
+    """`fields` is the number of waves times the number of wavenumbers."""
+    flags = {"gradient": False, "efficiencies": False, "power": False, "solution": True}
+    table.allow(("points", "line", "grid", "far_field_deg", *flags), CASE_KEYS)
+    flags = {key: table.flag(key, default) for key, default in flags.items()}
+    points = table.points("points").points if "points" in table else np.zeros((0, 2))
+    line, grid = table.table("line"), table.table("grid")
+    along = _count(line, limits.MOST_POINTS) if "line" in table else 0
+    rows, columns = _grid_shape(grid) if "grid" in table else (0, 0)
+    angles = real_range(table, "far_field_deg", MOST_ANGLES) if "far_field_deg" in table else None
+    count = len(points) + along + rows * columns
+    _check_size(
+        count, fields * (count * (1 + 2 * flags["gradient"]) + (0 if angles is None else len(angles)))
+    )
+    if along:
+        points = np.vstack([points, np.linspace(line.pair("from"), line.pair("to"), along)])
+    if rows:
+        start, end = grid.pair("from"), grid.pair("to")
+        axes = [np.linspace(a, b, n) for a, b, n in zip(start, end, (columns, rows), strict=True)]
+        points = np.vstack([points, np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)])
+    return OutputRequest(points, (rows, columns) if rows else None, far_field_deg=angles, **flags)
+
+
+def complex_range(table: Table, key: str, most: int) -> Array:
+    """One number, a list of them, or `{ from, to, count }` with both ends included."""
+    given = table[key]
+    if isinstance(given, dict):
+        span = table.table(key)
+        count = _count(span, most)
+        return np.linspace(span.complex("from"), span.complex("to"), count)
+    items = given if isinstance(given, list) else [given]
+    if len(items) > most:
+        raise InputError(table.key(key), f"has {len(items):,} values; give at most {most:,}")
+    return np.array([complex_value(table.key(key), item) for item in items], complex)
+
+
+def real_range(table: Table, key: str, most: int) -> Array:
+    values = complex_range(table, key, most)
+    if values.imag.any():
+        raise InputError(table.key(key), "holds a complex number; give a flat list of real numbers")
+    return values.real
+
+
+def _count(span: Table, most: int) -> int:
+    span.allow(RANGE_KEYS)
+    return span.integer("count", 1, most)
+
+
+def _grid_shape(grid: Table) -> tuple[int, int]:
+    grid.allow(RANGE_KEYS)
+    counts = grid.pair("count") if isinstance(grid["count"], list) else [grid.real("count")] * 2
+    columns, rows = (checks.integer(grid.key("count"), count, 1, limits.MOST_POINTS) for count in counts)
+    return rows, columns
+
+
+def _check_size(points: int, values: int) -> None:
+    if points > limits.MOST_POINTS:
+        raise InputError("output", f"has {points:,} points; ask for at most {limits.MOST_POINTS:,}")
+    memory.require(values * BYTES_PER_VALUE, "output", "so many points, waves and wavenumbers")

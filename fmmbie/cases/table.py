@@ -1,0 +1,153 @@
+"""A table of a case file, whose values are checked as they are taken out."""
+
+import difflib
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fmmbie.cases import expression, point_file
+from fmmbie.cases.files import FileError, blaming, read_text
+from fmmbie.errors import InputError
+from fmmbie.numerics import checks
+from fmmbie.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Folder:
+    """Where a case's CSV files lie, and the text of those that it has read."""
+
+    path: Path
+    texts: dict[str, str] = field(default_factory=dict)
+
+    def points(self, name: str, marks: bool) -> point_file.PointFile:
+        path = self.path / name
+        if name not in self.texts:
+            self.texts[name] = read_text(path, point_file.MOST_BYTES)
+        with blaming(path):
+            return point_file.parse_points(self.texts[name], marks)
+
+
+class Table:
+    """Keys match in any letter case. Every complaint names the key in full, as in `obstacle[0].radius`."""
+
+    def __init__(self, given: Any, name: str, folder: Folder) -> None:
+        if not isinstance(given, dict):
+            raise InputError(name, f"expected a table of keys, got {given!r:.40}")
+        self.name, self.folder = name, folder
+        self._values: dict[str, Any] = {}
+        for key, value in given.items():
+            if key.lower() in self._values:
+                raise InputError(self.key(key), "is given twice, in different letter case; keep one")
+            self._values[key.lower()] = value
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._values
+
+    def __getitem__(self, key: str) -> Any:
+        if key not in self:
+            raise InputError(self.key(key), "is missing; add it")
+        return self._values[key]
+
+    def key(self, key: str) -> str:
+        key = key[:40] if key.isprintable() else f"{key!r:.40}"
+        return ".".join(filter(None, (self.name, key)))
+
+    def allow(self, keys: Collection[str], misplaced: Collection[str] = ()) -> None:
+        """Refuse any key but `keys`. TOML files a `misplaced` key under the last header above it."""
+        for key in self._values:
+            if key in misplaced and key not in keys:
+                raise InputError(self.key(key), "belongs to the whole case; move it above the first [table]")
+            if key not in keys:
+                raise InputError(self.key(key), f"is not a key here; {_suggestion(key, keys)}")
+
+    @contextmanager
+    def naming(self) -> Iterator[None]:
+        """Put this table's name before the key in a constructor's complaint."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(self.key(error.key), error.problem) from None
+
+    def table(self, key: str) -> "Table":
+        given = self._values.get(key, {})
+        given = given[0] if isinstance(given, list) and len(given) == 1 else given
+        return Table(given, self.key(key), self.folder)
+
+    def tables(self, key: str) -> list["Table"]:
+        given = self._values.get(key, [])
+        items = given if isinstance(given, list) else [given]
+        return [Table(item, f"{self.key(key)}[{i}]", self.folder) for i, item in enumerate(items)]
+
+    def choice(self, key: str, names: Collection[str]) -> str:
+        given = self[key]
+        name = given.strip().lower() if isinstance(given, str) else ""
+        if name not in names:
+            raise InputError(self.key(key), f"{given!r:.40} is unknown; {_suggestion(name, names)}")
+        return name
+
+    def flag(self, key: str, default: bool = False) -> bool:
+        given = self._values.get(key, default)
+        if not isinstance(given, bool):
+            raise InputError(self.key(key), f"is {given!r:.40}; write true or false, without quotes")
+        return given
+
+    def real(self, key: str) -> float:
+        return _real(self.key(key), self[key])
+
+    def integer(self, key: str, least: int, most: int) -> int:
+        return checks.integer(self.key(key), self.real(key), least, most)
+
+    def complex(self, key: str) -> complex:
+        return complex_value(self.key(key), self[key])
+
+    def reals(self, key: str) -> Any:
+        """A number, or lists of them to a depth of two."""
+
+        def convert(given: Any, depth: int) -> Any:
+            if isinstance(given, list) and depth:
+                return [convert(item, depth - 1) for item in given]
+            return _real(name, given)
+
+        name = self.key(key)
+        return convert(self[key], 2)
+
+    def pair(self, key: str) -> Array:
+        return np.array(checks.pair(self.key(key), self.reals(key)))
+
+    def points(self, key: str, marks: bool = False) -> point_file.PointFile:
+        """A list of [x, y], or the name of a CSV file."""
+        if isinstance(self[key], str):
+            try:
+                return self.folder.points(self[key], marks)
+            except FileError as error:
+                raise InputError(self.key(key), str(error)) from None
+        z = checks.plane_points(self.key(key), self.reals(key)).ravel()
+        return point_file.PointFile(np.column_stack([z.real, z.imag]), [])
+
+
+def complex_value(key: str, given: Any) -> complex:
+    if not isinstance(given, list):
+        return _number(key, given)
+    if len(given) != 2:
+        raise InputError(key, f"has {len(given)} entries; give one number, or [re, im]")
+    return complex(_real(key, given[0]), _real(key, given[1]))
+
+
+def _number(key: str, given: Any) -> complex:
+    number = checks.complex_number(key, expression.evaluate(key, given) if isinstance(given, str) else given)
+    if max(abs(number.real), abs(number.imag)) > point_file.LARGEST:
+        raise InputError(key, f"is beyond {point_file.LARGEST:g}; choose a unit nearer the problem's size")
+    return number
+
+
+def _real(key: str, given: Any) -> float:
+    return checks.real(key, _number(key, given))
+
+
+def _suggestion(word: str, names: Collection[str]) -> str:
+    close = difflib.get_close_matches(word[:40], list(names), 1)
+    return f'did you mean "{close[0]}"?' if close else f"use one of {', '.join(names)}"

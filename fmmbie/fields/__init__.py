@@ -1,0 +1,1 @@
+"""A solved field anywhere: leap, pullback, far field and power."""

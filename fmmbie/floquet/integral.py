@@ -1,0 +1,82 @@
+"""A field along the whole row, held as its responses at the IFB nodes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fmmbie.floquet.rule import Rule
+from fmmbie.numerics.arrays import Array, chunks
+
+
+@dataclass(frozen=True)
+class BlochIntegral:
+    """A field along the row, as its response at each IFB node to a few forcings.
+
+    Cell `cells[i]` is forced by the mixture `mix[i]` (forcings, waves) of them.
+    """
+
+    rule: Rule
+    responses: Array  # (nodes, size, forcings)
+    cells: Array
+    mix: Array
+
+    def on(self, fine: Rule) -> "BlochIntegral":
+        """The same field on a finer rule."""
+        values = self.responses.reshape(len(self.rule.arc), self.rule.order, *self.responses.shape[1:])
+        parts = [
+            np.tensordot(self.rule.interpolation(p, fine[own].t.ravel()), values[p], 1)
+            for p, own in self.rule.children(fine)
+        ]
+        return BlochIntegral(fine, np.concatenate(parts), self.cells, self.mix)
+
+    def __add__(self, other: "BlochIntegral") -> "BlochIntegral":
+        """The sum of two fields on one rule. This one's forcings come first."""
+        cells, mix = stacked((self.cells, self.mix), (other.cells, other.mix))
+        return BlochIntegral(self.rule, np.concatenate([self.responses, other.responses], axis=2), cells, mix)
+
+    def residue(self, beta: float) -> Array:
+        """(size, waves): the residue at the pole `beta` of the field's Floquet–Bloch transform."""
+        rule, panel = self.rule, self.rule.panel_of(beta)
+        residue = np.tensordot(rule.residue(panel), self.responses[panel * rule.order :][: rule.order], 1)
+        return residue @ np.tensordot(np.exp(-1j * beta * self.cells), self.mix, 1)
+
+    def leap(self, cells: Array) -> Array:
+        """The states (cells, size, waves) in any cells, at a cost that does not depend on their distance."""
+        nodes, size, _ = self.responses.shape
+        states = np.empty((len(cells), size, self.mix.shape[2]), complex)
+        if self.mix.shape[2] > max(8, len(self.cells)):  # many waves: sum over the nodes first
+            for state, cell in zip(states, cells, strict=True):
+                between = np.tensordot(self.rule.weights(cell - self.cells), self.responses, 1)
+                state[:] = (between @ self.mix).sum(axis=0)
+            return states
+        flat = self.responses.swapaxes(0, 1).reshape(size, -1)
+        for part in chunks(len(cells), 2**22 / (nodes * (self.mix[0].size + len(self.cells)))):
+            mixed = mixtures(self.rule, cells[part], self.cells, self.mix)
+            states[part] = flat @ mixed.reshape(len(mixed), flat.shape[1], -1)
+        return states
+
+
+def mixtures(rule: Rule, targets: Array, cells: Array, mix: Array) -> Array:
+    """(targets, nodes, ...): Σⱼ weights(target - j) mixⱼ, the factor on each node's response."""
+    offsets, places = np.unique(targets[:, None] - cells, return_inverse=True)
+    return np.tensordot(rule.weights(offsets)[places.reshape(len(targets), -1)].swapaxes(1, 2), mix, 1)
+
+
+def stacked(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Two pairs (cells, mix) as one, with the second's forcings after the first's."""
+    cells, split = np.union1d(first[0], second[0]), first[1].shape[1]
+    mix = np.zeros((len(cells), split + second[1].shape[1], first[1].shape[2]), complex)
+    mix[np.searchsorted(cells, first[0]), :split] = first[1]
+    np.add.at(mix[:, split:], np.searchsorted(cells, second[0]), second[1])
+    return cells, mix
+
+
+def compress(columns: Array) -> tuple[Array, Array]:
+    """Write (cells, size, waves) as a basis (size, n) times a mix (cells, n, waves), with n ≤ size."""
+    cells, size, waves = columns.shape
+    if not cells:
+        return np.zeros((size, 0), complex), columns[:, :0]
+    if cells * waves >= size:
+        return np.eye(size, dtype=complex), columns
+    basis, mix = np.linalg.qr(columns.swapaxes(0, 1).reshape(size, -1))
+    return basis, mix.reshape(-1, cells, waves).swapaxes(0, 1)

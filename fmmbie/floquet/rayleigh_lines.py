@@ -1,0 +1,74 @@
+"""The top and bottom edges of the box, where the Rayleigh expansions begin.
+
+Their amplitudes come from the field on those edges, by an FFT. Unlike the textbook formula, that does
+not divide by the wavenumber across the row, which vanishes at grazing.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from fmmbie.floquet.bloch import Bloch
+from fmmbie.floquet.ports import Box
+from fmmbie.numerics.arrays import Array, chunks
+
+DECAYED = 37.0  # e-foldings after which an evanescent order is below rounding
+
+
+@dataclass(frozen=True)
+class RayleighLines:
+    """The top (0) and bottom (1) edges of the box, which lie `margin` clear of all that radiates."""
+
+    phase: complex
+    box: Box
+    margin: float
+    accuracy: float
+
+    @cached_property
+    def x(self) -> Array:
+        """Where an edge is sampled."""
+        count = fft.next_fast_len(len(self.orders(0)))
+        return self.box.period * (np.arange(count) / count - 0.5)
+
+    @property
+    def levels(self) -> Array:
+        return self.box.centre.imag + np.array([1, -1]) * self.box.half.imag
+
+    @property
+    def points(self) -> Array:
+        """(2, samples)."""
+        return self.x + 1j * self.levels[:, None]
+
+    def orders(self, height: float) -> Array:
+        """The orders that are felt this far beyond an edge."""
+        decay = min(DECAYED, 3 - np.log(self.accuracy)) * self.box.period / (self.margin + height)
+        most = int(np.hypot(abs(self.phase), decay) / (2 * np.pi) + 1.5)
+        return np.arange(-most, most + 1)
+
+    def amplitudes(self, beta: Array, samples: Array, orders: Array) -> Array:
+        """From samples (phases, samples, columns) of quasi-periodic fields to (phases, orders, columns)."""
+        periodic = samples * np.exp(-1j * beta[:, None, None] * self.x[:, None] / self.box.period)
+        return fft.fft(periodic, axis=1, norm="forward")[:, orders] * (-1.0) ** orders[:, None]
+
+    def quasi_periodic(
+        self, bloch: Bloch, samples: Array, edge: int, x: Array, height: Array, gradient: bool
+    ) -> Array:
+        """(1 or 3, points, phases): the fields with those samples (phases, samples), in cell 0."""
+        orders, period = self.orders(height.min()), self.box.period
+        amplitudes = self.amplitudes(bloch.beta, samples[:, :, None], orders)[:, :, 0]
+        along, across = (part / period for part in bloch.orders(self.phase, orders))
+        factors = (
+            np.array([1 + 0 * along, 1j * along, 1j * (1 - 2 * edge) * across][: 1 + 2 * gradient])
+            * amplitudes
+        )
+        result = np.empty((len(factors), len(x), len(bloch)), complex)
+        for part in chunks(len(x), 2**20 / along.size):
+            # Points of a grid share their exponentials.
+            (xs, at_x), (ys, at_y) = (np.unique(a[part], return_inverse=True) for a in (x, height))
+            waves = (
+                np.exp(1j * xs[:, None, None] * along)[at_x] * np.exp(1j * ys[:, None, None] * across)[at_y]
+            )
+            result[:, part] = np.einsum("pnl,gnl->gpn", waves, factors)
+        return result

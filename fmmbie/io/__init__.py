@@ -1,1 +1,0 @@
-"""Case files, result files and plots."""

@@ -1,0 +1,1 @@
+"""From a structure to panels, with all that is checked on the way."""

@@ -1,0 +1,119 @@
+"""Refine a mesh for the sources, corners and gaps that are near it, and refuse obstacles that touch."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fmmbie.errors import InputError
+from fmmbie.geometry import refine
+from fmmbie.geometry.locate import Feet, Outline, overlapping
+from fmmbie.geometry.panels import ORDER
+from fmmbie.meshing.mesh import SHORTEST, Mesh, refuse_excess
+from fmmbie.numerics.arrays import Array
+from fmmbie.potentials.evaluation import CORNER_CLEARANCE
+
+TOUCHING = 1e-11  # obstacles this close, relative to their coordinates, cannot be told from touching ones
+CORNER_STRENGTH = 0.03  # a corner's singularity against a point source's, in the 16th coefficient
+SOURCE_NOISE = 4e-15  # the rounding in a source's tail
+BESIDE_A_ZONE = 3e-13  # what a dyadic grading leaves of a point source's flux; finer would gain nothing
+
+
+class Surroundings:
+    """A kind of cell with its neighbours, and the point sources that any cell of its kind has near it."""
+
+    def __init__(
+        self, own: Mesh, neighbours: Sequence[tuple[Mesh, int]], period: float, sources: Array
+    ) -> None:
+        parts = [(own, 0), *neighbours]
+        self.own, self.sources = own, sources
+        self.names = [(piece.placed, m) for mesh, m in parts for piece in mesh.pieces]
+        firsts = np.cumsum([0, *(len(mesh.pieces) for mesh, _ in parts)])
+        self.all = Outline.join([(mesh.outline, m * period) for mesh, m in parts])
+        self.corners = self.all.panels.start.z[self.all.corner]
+        for (mesh, m), first in zip(parts, firsts, strict=False):
+            self._refuse_nesting(mesh, m * period, first)
+        self.clearances = self._clearances()
+
+    def resolve(self, mesh: Mesh, accuracy: float) -> Mesh:
+        """Refine a mesh of this cell until all that is near it is resolved."""
+        fresh = np.ones(len(mesh.pieces), bool)
+        while True:
+            pieces = 1 + self._too_coarse(mesh, np.flatnonzero(fresh[mesh.outline.body]), accuracy)
+            if (pieces == 1).all():
+                return mesh
+            fresh = np.maximum.reduceat(pieces, mesh.outline.first_panel[:-1]) > 1
+            mesh = mesh.split(pieces)
+            refuse_excess(mesh.unknowns)
+
+    def _too_coarse(self, mesh: Mesh, fresh: Array, accuracy: float) -> Array:
+        outline, corner_zones = mesh.outline, mesh.outline.corner_zones
+        panels, body = outline.panels[fresh], outline.body[fresh]
+        coarse = np.zeros(len(outline.body), bool)
+        _, panel, tail = refine.pole_tails(panels, self.sources)
+        coarse[fresh[panel[tail > max(accuracy / 5, SOURCE_NOISE)]]] = True
+
+        corner, panel, tail = refine.pole_tails(panels, self.corners)
+        zone_of = np.full(len(coarse), -1)
+        zone_of[corner_zones] = np.arange(len(corner_zones))[:, None]  # this cell's corners come first
+        felt = (tail > max(accuracy / CORNER_STRENGTH, BESIDE_A_ZONE)) & (zone_of[fresh[panel]] != corner)
+        coarse[fresh[panel[felt]]] = True
+
+        panel, other, distance, rho = refine.gaps(panels, body, self.all)
+        touching = distance < TOUCHING * np.maximum(np.abs(panels.middles), panels.lengths)[panel]
+        for i in np.flatnonzero(touching)[:1]:
+            self._refuse(body[panel[i]], other[i])
+        # Inside a re-entrant corner the gap closes at the corner, which has its own treatment.
+        wedge = (other == body[panel]) & (zone_of[fresh[panel]] >= 0)
+        needed = np.where(
+            other == body[panel], min(5.5, accuracy ** (-1 / ORDER)), 0.9 * accuracy ** (-1 / ORDER)
+        )
+        coarse[fresh[panel[(rho < needed) & ~wedge]]] = True
+
+        crowded = (
+            CORNER_CLEARANCE * outline.panels.lengths[corner_zones[:, 1:3]].max(axis=1) > self.clearances
+        )
+        coarse[corner_zones[crowded, 2]] = True
+        return coarse & (
+            np.concatenate([piece.cuts.high - piece.cuts.low for piece in mesh.pieces]) > SHORTEST
+        )
+
+    def _clearances(self) -> Array:
+        """From each of this cell's corners to the nearest source, or panel that is not on one of its arcs."""
+        own, panels = self.own, self.all.panels
+        tips, reach = (
+            panels.start[own.outline.corner_zones[:, 2]],
+            2 * CORNER_CLEARANCE * panels.lengths[own.outline.corner_zones[:, 2]],
+        )
+        if not len(tips):
+            return np.zeros(0)
+        arcs = -1 - np.arange(len(panels))
+        arcs[: own.outline.first_panel[-1]] = np.cumsum(
+            np.concatenate([piece.cuts.low == 0 for piece in own.pieces])
+        )
+        corner, panel = overlapping(tips.z, reach, panels.middles, panels.lengths / 2)
+        apart = (arcs[panel, None] != arcs[own.outline.corner_zones[corner, 1:3]]).all(axis=1)
+        corner, panel = corner[apart], panel[apart]
+        distance = np.abs(Feet.find(panels, panel, tips[corner]).gap)
+        for i in np.flatnonzero(distance < TOUCHING * np.maximum(np.abs(tips.z), reach)[corner])[:1]:
+            self._refuse(self.all.body[own.outline.corner_zones[corner[i], 2]], self.all.body[panel[i]])
+        nearest = np.abs(tips.z[:, None] - self.sources).min(axis=1, initial=np.inf)
+        np.minimum.at(nearest, corner, distance)
+        return nearest
+
+    def _refuse_nesting(self, other: Mesh, shift: float, first: int) -> None:
+        """Crossings show up as the mesh closes in on them, but one obstacle inside another would not."""
+        panels, starts = self.own.outline.panels, self.own.outline.first_panel[:-1]
+        nodes = np.arange(len(panels)) * ORDER + ORDER // 2
+        just_outside = panels.nodes.z[nodes] + 1e-6 * panels.lengths * panels.normals[nodes]
+        hosts = other.outline.enclosing(just_outside - shift)
+        for body in np.flatnonzero(np.minimum.reduceat(hosts, starts) >= 0)[:1]:
+            self._refuse(body, first + min(hosts[starts[body]], len(other.pieces) - 1))
+
+    def _refuse(self, body: int, other: int) -> None:
+        (first, here), (second, there) = self.names[body], self.names[other]
+        shift = there - here
+        way = "right" if shift > 0 else "left"
+        where = f", {abs(shift)} cell{'s' * (abs(shift) > 1)} to its {way}" if shift else ""
+        whom = "itself" if body == other else f"{'its own copy' if first == second else second}{where}"
+        key = "defect" if "defect" in (first.key, second.key) else "obstacle"
+        raise InputError(key, f"{first} touches or overlaps {whom}; move or shrink it")

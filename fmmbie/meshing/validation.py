@@ -1,0 +1,99 @@
+"""Refuse a problem that has no meaning, or lies past the limits."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fmmbie.errors import InputError
+from fmmbie.geometry.shapes import signed_area
+from fmmbie.meshing.layout import Layout, Placed
+from fmmbie.numerics import checks
+from fmmbie.numerics.arrays import Array
+from fmmbie.problem import limits
+from fmmbie.problem.incident import GuidedWave, Incident, PlaneWave
+from fmmbie.problem.structure import FARTHEST_CELL, Structure
+
+
+def wavenumber_of(value: object) -> complex:
+    k = checks.complex_number("wavenumber", value)
+    if k.real <= 0 or k.imag < 0:
+        raise InputError(
+            "wavenumber", f"is {k if k.imag else k.real:g}; use Re > 0 and Im >= 0 (loss is positive)"
+        )
+    return k
+
+
+def check_problem(structure: Structure, waves: Sequence[Incident], k: complex) -> None:
+    if not isinstance(structure, Structure):
+        raise InputError("structure", f"expected a Structure, got {structure!r:.40}")
+    if len(waves) > limits.MOST_WAVES:
+        raise InputError("incident", f"has {len(waves):,} waves; give at most {limits.MOST_WAVES:,}")
+    period = structure.period
+    for key, length in (("period", period), ("wavenumber", 1 / abs(k))):
+        if not 1 / limits.LARGEST_LENGTH < length < limits.LARGEST_LENGTH:
+            raise InputError(key, "is out of range; choose a unit of length nearer the size of the problem")
+    if structure.row and k.imag * period > limits.MOST_DECAY:
+        raise InputError(
+            "wavenumber", f"decays by over exp(-{limits.MOST_DECAY:g}) in a period; lower its imaginary part"
+        )
+    for wave in waves:
+        if not isinstance(wave, Incident):
+            raise InputError("incident", f"expected a PlaneWave, PointSource or GuidedWave, got {wave!r:.40}")
+        if isinstance(wave, PlaneWave) and structure.row and wave.angle_deg % 180 == 0:
+            raise InputError(
+                "angle_deg", f"is {wave.angle_deg:g}, along the row, where no wave comes in; tilt it"
+            )
+        if isinstance(wave, GuidedWave) and not structure.row:
+            raise InputError("mode", "there is no row to guide a wave; add an obstacle, or use another wave")
+
+
+def check_range(key: str, z: Array, structure: Structure, k: complex, wavelengths: float) -> None:
+    if np.abs(z).max(initial=0) > FARTHEST_CELL * structure.period:
+        raise InputError(
+            key, f"is over {FARTHEST_CELL:.0e} periods away, where a cell is not resolved; move it closer"
+        )
+    if structure.row and np.abs(z.imag).max(initial=0) * abs(k) > 2 * np.pi * wavelengths:
+        raise InputError(
+            key, f"is over {wavelengths:,.0f} wavelengths from the row; move it closer, or use the far field"
+        )
+
+
+def radians_across(layout: Layout, k: complex) -> float:
+    """The phase across a cell, or the largest obstacle, in its densest medium."""
+    placed = [one for contents in layout.contents for one in contents]
+    if not placed:
+        return 1.0
+    with np.errstate(all="ignore"):
+        sizes = np.array([_size(one) for one in placed])
+    outlines = [one.obstacle.outline(64) for one in placed]
+    across = abs(k) * max(sizes * [max(1, abs(one.obstacle.boundary.refraction)) for one in placed])
+    if layout.periodic:
+        z = np.concatenate(outlines)
+        extent = max(np.abs(z.real).max(), np.ptp(z.imag), layout.period)
+        if extent > limits.MOST_PERIODS * layout.period:
+            raise InputError(
+                "period", f"the obstacles span over {limits.MOST_PERIODS:g} periods; check the units"
+            )
+        across = max(across, abs(k) * extent)
+    if not limits.FEWEST_WAVELENGTHS <= across / (2 * np.pi) <= limits.MOST_WAVELENGTHS:
+        allowed = f"{limits.FEWEST_WAVELENGTHS:g} to {limits.MOST_WAVELENGTHS:g}"
+        raise InputError(
+            "wavenumber", f"puts {across / (2 * np.pi):.3g} wavelengths across a cell; keep to {allowed}"
+        )
+    return float(across)
+
+
+def _size(placed: Placed) -> float:
+    """An obstacle's diameter, if floating point can tell its shape."""
+    z = placed.obstacle.shape.outline(64)
+    size = float(np.hypot(np.ptp(z.real), np.ptp(z.imag)))
+    if not 1 / limits.LARGEST_LENGTH < size < limits.LARGEST_LENGTH:
+        raise InputError(
+            placed.key, f"{placed} is {size:.3g} across; choose a unit of length nearer its size"
+        )
+    thickness = abs(signed_area(z / size)) * size
+    if thickness < limits.THINNEST * (size + abs(complex(*placed.obstacle.center))):
+        raise InputError(
+            placed.key, f"{placed} is too small or thin for its coordinates to resolve; enlarge it"
+        )
+    return size

@@ -1,0 +1,1 @@
+"""Small helpers for arrays, dense matrices, polynomials and checked numbers."""

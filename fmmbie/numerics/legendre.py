@@ -1,0 +1,55 @@
+"""Gauss–Legendre rules on [-1, 1], and the polynomials through their nodes."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from fmmbie.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Gauss:
+    nodes: Array
+    weights: Array
+
+    @cached_property
+    def analysis(self) -> Array:
+        """(degree, node): from values at the nodes to Legendre coefficients."""
+        return np.linalg.inv(legendre.legvander(self.nodes, len(self.nodes) - 1))
+
+    def interpolation(self, t: Array) -> Array:
+        """(..., node): from values at the nodes to values at `t`."""
+        return legendre.legvander(t, len(self.nodes) - 1) @ self.analysis
+
+    def differentiation(self, t: Array) -> Array:
+        """(..., node): from values at the nodes to derivatives at `t`."""
+        return legendre.legvander(t, len(self.nodes) - 2) @ legendre.legder(self.analysis)
+
+
+@cache
+def gauss(count: int) -> Gauss:
+    # NumPy's weights lose two digits near the ends, so the rule is polished in extended precision.
+    t = legendre.leggauss(count)[0].astype(np.longdouble)
+    for _ in range(2):
+        before, last = legendre.legvander(t, count)[:, -2:].T
+        slope = count * (before - t * last) / (1 - t * t)
+        weights = 2 / ((1 - t * t) * slope**2)
+        t = t - last / slope
+    return Gauss(t.astype(float), weights.astype(float))
+
+
+def bernstein(t: Array) -> Array:
+    """ρ of the Bernstein ellipse through `t`: a singularity there lets coefficients fall like ρ⁻ⁿ."""
+    axis = np.maximum((np.abs(t - 1) + np.abs(t + 1)) / 2, 1)
+    return axis + np.sqrt(axis**2 - 1)
+
+
+def cauchy_moments(t0: Array, first: Array, count: int) -> Array:
+    """∫ Pₙ(t) / (t - t0) dt for n < `count`, shaped (n, ...). `first`, for n = 0, fixes the branch."""
+    moments = np.empty((count, *np.shape(t0)), complex)
+    moments[0], moments[1] = first, 2 + t0 * first
+    for n in range(1, count - 1):
+        moments[n + 1] = (2 * n + 1) / (n + 1) * t0 * moments[n] - n / (n + 1) * moments[n - 1]
+    return moments

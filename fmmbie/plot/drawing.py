@@ -1,0 +1,156 @@
+"""What the plots share: figures that need no display, the view, and obstacles."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from scipy.ndimage import distance_transform_edt
+
+from fmmbie.cases.files import PathLike, check_writable, format_of, replacing
+from fmmbie.errors import InputError
+from fmmbie.numerics import checks
+from fmmbie.numerics.arrays import Array
+from fmmbie.problem.incident import Incident, PointSource
+from fmmbie.problem.structure import Contents, Structure
+
+Window = tuple[float, float, float, float]  # x0, x1, y0, y1
+
+FORMATS = (".png", ".pdf", ".svg")
+WIDTH, DPI = 10.0, 130  # inches, and dots to each
+USUAL_REACH = 6  # cells on either side of the first defect that the usual view may take in
+MOST_CELLS = 2000  # in one view
+PIXELS_PER_WAVELENGTH, FEWEST_PIXELS, USUAL_MOST_PIXELS, MOST_PIXELS = 8, 400, 1200, 5000
+SATURATION = 99.5  # percentile; a source's peak would otherwise wash out the rest
+SOLID, GLASS, DEFECT = "0.72", "#cfe6f5", "#e69f00"
+
+
+def check_pictures(*paths: PathLike) -> None:
+    for path in paths:
+        format_of(path, FORMATS)
+        check_writable(path)
+
+
+def save_picture(path: PathLike, figure: Figure) -> None:
+    with replacing(path) as draft:
+        figure.savefig(draft, format=format_of(path, FORMATS)[1:], bbox_inches="tight")
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return Figure((width, height), DPI, layout="compressed")
+
+
+def plane_figure(window: Window, rows: int = 1) -> tuple[Figure, list[Axes]]:
+    """Axes of true proportions, one above another."""
+    x0, x1, y0, y1 = window
+    figure = new_figure(WIDTH, rows * (min(0.85 * WIDTH * (y1 - y0) / (x1 - x0), 7.0) + 1.0))
+    panels = list(figure.subplots(rows, squeeze=False)[:, 0])
+    for axes in panels:
+        axes.set(xlim=(x0, x1), ylim=(y0, y1), xlabel="x", ylabel="y", aspect="equal", autoscale_on=False)
+    return figure, panels
+
+
+def view(structure: Structure, waves: Sequence[Incident], k: complex | None, given: Any = None) -> Window:
+    """`given`, or else five cells or more around the first defect, with the sources that are near."""
+    period = structure.period
+    if given is not None:
+        x0, x1, y0, y1 = edges.tolist() if (edges := checks.reals("window", given)).shape == (4,) else [0] * 4
+        if not (x0 < x1 and y0 < y1):
+            raise InputError("window", "give x0, x1, y0, y1, with x0 < x1 and y0 < y1")
+        if structure.row and x1 - x0 > MOST_CELLS * period:
+            raise InputError("window", f"spans over {MOST_CELLS:,} cells; narrow it")
+        return x0, x1, y0, y1
+    sources = [complex(*wave.position) for wave in waves if isinstance(wave, PointSource)]
+    cells = [*sorted(structure.defects, key=abs), *(round(z.real / period) for z in sources), 0]
+    near = [cell for cell in cells[: max(1, len(cells) - 1)] if abs(cell - cells[0]) <= USUAL_REACH]
+    marks = [z for z in sources if abs(z - cells[0] * period) <= USUAL_REACH * period]
+    z = np.concatenate([marks, *_outlines(structure.row, cells[0] * period)])
+    z = np.concatenate([z, *(o for c in near for o in _outlines(structure.contents(c), c * period))])
+    z = z if len(z) else np.array([cells[0] * period], complex)
+    if not structure.row:
+        size = max(np.ptp(z.real), np.ptp(z.imag))
+        margin = (max(size, min(math.tau / abs(k), 3 * size or math.inf)) if k else size) or period
+        return z.real.min() - margin, z.real.max() + margin, z.imag.min() - margin, z.imag.max() + margin
+    left, right = (min(near) - 2.5) * period, (max(near) + 2.5) * period
+    return left, right, z.imag.min() - 0.8 * period, z.imag.max() + 0.8 * period
+
+
+def pixel_grid(window: Window, k: complex, pixels: int | None) -> Array:
+    """Points (rows, columns, 2) that cover the window."""
+    x0, x1, y0, y1 = window
+    side = max(x1 - x0, y1 - y0)
+    if pixels is None:
+        pixels = int(
+            np.clip(PIXELS_PER_WAVELENGTH * side * abs(k) / math.tau, FEWEST_PIXELS, USUAL_MOST_PIXELS)
+        )
+    density = checks.integer("pixels", pixels, 2, MOST_PIXELS) / side
+    x, y = (np.linspace(a, b, max(2, round(density * (b - a)))) for a, b in ((x0, x1), (y0, y1)))
+    return np.stack(np.meshgrid(x, y), -1)
+
+
+def draw_values(axes: Axes, window: Window, values: Array, label: str, signed: bool) -> None:
+    """Real `values` (rows, columns) at points that run from edge to edge of the window."""
+    missing = ~np.isfinite(values)
+    top = 1.0 if missing.all() else float(np.percentile(np.abs(values[~missing]), SATURATION)) or 1.0
+    # Pixels in a solid take the nearest value, so that its outline and not a staircase bounds the field.
+    values = values[tuple(distance_transform_edt(missing, return_distances=False, return_indices=True))]
+    x0, x1, y0, y1 = window
+    dx, dy = (x1 - x0) / (values.shape[1] - 1) / 2, (y1 - y0) / (values.shape[0] - 1) / 2
+    image = axes.imshow(
+        values, "RdBu_r" if signed else "magma", vmin=-top * signed, vmax=top, origin="lower",
+        extent=(x0 - dx, x1 + dx, y0 - dy, y1 + dy), interpolation="bilinear",
+    )  # fmt: skip
+    axes.figure.colorbar(image, ax=axes, label=label, pad=0.015, aspect=14)
+
+
+def draw_obstacles(axes: Axes, structure: Structure, window: Window, over_field: bool) -> None:
+    outlines, faces = [], []
+    for cell in _cells_in(structure, window):
+        contents = structure.contents(cell)
+        outlines += _outlines(contents, cell * structure.period)
+        for obstacle in contents:
+            clear = bool(obstacle.boundary.refraction)
+            if over_field:
+                faces.append("none" if clear else SOLID)
+            else:
+                faces.append(DEFECT if cell in structure.defects else GLASS if clear else SOLID)
+    _add(axes, outlines, facecolors=faces, edgecolors="0.15", zorder=3)
+
+
+def draw_removed(axes: Axes, structure: Structure, window: Window, fill: bool) -> None:
+    """The row's obstacles that the defects have taken away."""
+    for cell in set(_cells_in(structure, window)) & set(structure.defects):
+        for obstacle in set(structure.row) - set(structure.contents(cell)):
+            face = "0.9" if fill and not obstacle.boundary.refraction else "none"
+            outline = _outlines((obstacle,), cell * structure.period)
+            _add(axes, outline, facecolors=face, edgecolors="0.45", linestyles="--", zorder=2)
+
+
+def draw_sources(axes: Axes, waves: Sequence[Incident]) -> None:
+    positions = [wave.position for wave in waves if isinstance(wave, PointSource)]
+    if positions:
+        axes.plot(
+            *np.transpose(positions), "*", ms=11, mfc="gold", mec="k", mew=0.6, label="source", zorder=4
+        )
+
+
+def _cells_in(structure: Structure, window: Window) -> list[int]:
+    def overlapping(contents: Contents) -> range:
+        x = np.concatenate([[0], *_outlines(contents, 0)]).real
+        first, last = (window[0] - x.max()) / structure.period, (window[1] - x.min()) / structure.period
+        return range(math.floor(first), math.ceil(last) + 1)
+
+    defects = [cell for cell, held in structure.defects.items() if cell in overlapping(held + structure.row)]
+    return sorted({*defects, *(overlapping(structure.row)[: 2 * MOST_CELLS] if structure.row else ())})
+
+
+def _outlines(contents: Contents, shift: float) -> list[Array]:
+    return [shift + obstacle.outline(max(200, 16 * len(obstacle.shape.corners))) for obstacle in contents]
+
+
+def _add(axes: Axes, outlines: list[Array], **style: Any) -> None:
+    polygons = [np.column_stack([z.real, z.imag]) for z in outlines]
+    axes.add_collection(PolyCollection(polygons, linewidths=0.9 if len(polygons) < 100 else 0.3, **style))

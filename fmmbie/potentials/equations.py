@@ -1,0 +1,142 @@
+"""The integral equation on an edge, which depends on the materials on both its sides.
+
+All use Green's representation u = u_inc + D[φ] - S[ρψ], with the traces φ = u and ψ = ∂u/∂ν / ρ from
+outside. That expression vanishes inside the obstacle, and each equation asks a combination of its
+inner traces to vanish. The combination is one that only the zero field satisfies, so there are no
+spurious resonances.
+
+An unknown is either a value φ or a flux wψ, and an equation tests either a value or w times a normal
+derivative, where w is the node's weight. Every matrix entry is then free of units and of order one,
+however small the panels.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from fmmbie.numerics.arrays import Array
+from fmmbie.problem.materials import Impedance, Material, Penetrable, Soft
+
+# The hypersingular part of Burton and Miller's equation is weighted by this many panel lengths.
+# That keeps it bounded on any mesh, and is large enough to lift the interior resonances.
+HYPERSINGULAR_WEIGHT = 0.01
+# Beside values, fluxes are scaled up by this, so that a skeleton keeps as many digits of both.
+FLUX_SCALE = 32
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """What an equation needs to know of the mesh; each array has one entry for each node."""
+
+    weight: Array
+    panel_length: Array  # zero on the panels of a corner
+    perimeter: float
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """One side of a boundary. The four arrays broadcast to (nodes, unknowns to a node).
+
+    Unknown j radiates `charge[j] Φ + dipole[j] ∂Φ/∂ν(y)`, and equation i tests
+    `value[i] u + slope[i] ∂u/∂ν(x)`, both with the wavenumber `index` times k.
+    """
+
+    index: complex
+    charge: Array
+    dipole: Array
+    value: Array
+    slope: Array
+
+
+@dataclass(frozen=True)
+class Equation(ABC):
+    """On an edge whose normal points into the medium `outer`."""
+
+    outer: Penetrable
+    fluxes: ClassVar[tuple[bool, ...]]  # for each unknown and equation at a node: is it scaled by w?
+
+    @staticmethod
+    def between(outer: Penetrable, inner: Material) -> "Equation":
+        match inner:
+            case Penetrable():
+                return Muller(outer, inner)
+            case Soft():
+                return CombinedField(outer)
+            case Impedance():
+                return BurtonMiller(outer, inner.impedance)
+        return BurtonMiller(outer, 0j)
+
+    @abstractmethod
+    def outside(self, k: complex, nodes: Nodes) -> Coefficients: ...
+
+    def inside(self, nodes: Nodes) -> Coefficients | None:
+        return None
+
+    def corner_exponent(self, turn: float) -> float:
+        """The least Re λ of the terms r^λ at a corner where the tangent turns by this angle."""
+        return np.pi / (np.pi + turn)
+
+
+@dataclass(frozen=True)
+class CombinedField(Equation):
+    """u = 0, by (½ + D' - iηS) ρψ = ∂u_inc/∂ν - iη u_inc."""
+
+    fluxes = (True,)
+
+    def outside(self, k: complex, nodes: Nodes) -> Coefficients:
+        eta = max(abs(k * self.outer.index), np.pi / nodes.perimeter)
+        w = nodes.weight[:, None]
+        return Coefficients(self.outer.index, np.array(-1), np.array(0), -1j * eta * w, w)
+
+
+@dataclass(frozen=True)
+class BurtonMiller(Equation):
+    """∂u/∂ν + iλu = 0 for λ = `impedance`, by the combination u + ic ∂u/∂ν."""
+
+    impedance: complex
+    fluxes = (False,)
+
+    def outside(self, k: complex, nodes: Nodes) -> Coefficients:
+        w, c = nodes.weight[:, None], HYPERSINGULAR_WEIGHT * nodes.panel_length[:, None]
+        # Under a large impedance the value is small, so the unknown is a multiple of it.
+        w = w / max(1, abs(self.impedance) * nodes.perimeter / 100)
+        return Coefficients(self.outer.index, 1j * self.impedance * w, w, np.array(1), 1j * c)
+
+
+@dataclass(frozen=True)
+class Muller(Equation):
+    """Between two media. Their representations are added, so that the hypersingular parts cancel."""
+
+    inner: Penetrable
+    fluxes = (False, True)
+
+    def outside(self, k: complex, nodes: Nodes) -> Coefficients:
+        return self._representation(self.outer, 1, nodes)
+
+    def inside(self, nodes: Nodes) -> Coefficients:
+        return self._representation(self.inner, -1, nodes)
+
+    @staticmethod
+    def _representation(medium: Penetrable, sign: int, nodes: Nodes) -> Coefficients:
+        w = nodes.weight[:, None]
+        charge = np.array([0, -sign * medium.density / FLUX_SCALE])
+        return Coefficients(medium.index, charge, w * [sign, 0], np.array([1, 0]), w * [0, FLUX_SCALE])
+
+    def corner_exponent(self, turn: float) -> float:
+        """From sin(πλ) = ±μ sin(λ turn), μ = (ρ - 1)/(ρ + 1). In a metal, Re λ may be nearly 0."""
+        contrast, usual = self.inner.density / self.outer.density, super().corner_exponent(turn)
+        if contrast.real >= 0:
+            return usual
+        mu = (contrast - 1) / (contrast + 1) * np.array([[1], [-1]])
+        reach = 1 + 1.5 * np.log(abs(mu[0, 0])) / (np.pi - turn)
+        root = (np.linspace(0.02, 1, 8)[:, None] + 1j * reach * np.linspace(-1, 1, 30)).ravel() + 0 * mu
+        with np.errstate(all="ignore"):
+            for _ in range(60):  # Newton's method, with the root λ = 0 divided out
+                value = np.sin(np.pi * root) - mu * np.sin(turn * root)
+                step = 1 / (
+                    (np.pi * np.cos(np.pi * root) - mu * turn * np.cos(turn * root)) / value - 1 / root
+                )
+                root -= np.nan_to_num(step)
+        return float(np.abs(root.real)[~(np.abs(step) > 1e-9)].min(initial=usual))

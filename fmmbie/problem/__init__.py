@@ -1,0 +1,1 @@
+"""What the user describes: materials, obstacles, incident waves and settings."""

@@ -1,0 +1,106 @@
+"""What an obstacle is made of. The normal ν points out of it.
+
+A material is a value. The integral equation on an edge depends on the materials on both its sides, and
+stands in `potentials.equations`.
+"""
+
+from dataclasses import dataclass
+
+from fmmbie.errors import InputError
+from fmmbie.numerics import checks
+
+
+class Material:
+    """The defaults are those of a lossless solid, which no wave enters."""
+
+    @property
+    def refraction(self) -> complex:
+        """The wavenumber inside over that of the cover; zero for a solid."""
+        return 0
+
+    @property
+    def source_strength(self) -> complex:
+        """The factor on a point source inside, which keeps Green's function symmetric."""
+        return 0
+
+    @property
+    def lossless(self) -> bool:
+        return True
+
+    @property
+    def binds_waves(self) -> bool:
+        """Whether a row of such obstacles can guide a wave."""
+        return True
+
+    @property
+    def surface_wavenumber(self) -> float:
+        """A rate of change along the boundary that the material itself sets."""
+        return 0.0
+
+
+@dataclass(frozen=True)
+class Soft(Material):
+    """u = 0."""
+
+    @property
+    def binds_waves(self) -> bool:
+        return False
+
+
+@dataclass(frozen=True)
+class Hard(Material):
+    """∂u/∂ν = 0."""
+
+
+@dataclass(frozen=True)
+class Impedance(Material):
+    """∂u/∂ν + iλu = 0, for λ = `impedance`."""
+
+    impedance: complex
+
+    def __post_init__(self) -> None:
+        impedance = checks.complex_number("impedance", self.impedance)
+        if impedance.real < 0:
+            raise InputError("impedance", "has a negative real part, which is gain; use Re >= 0")
+        checks.settle(self, impedance=impedance)
+
+    @property
+    def lossless(self) -> bool:
+        return self.impedance.real == 0
+
+    @property
+    def surface_wavenumber(self) -> float:
+        # A reactive surface with Im λ < 0 carries a wave of its own.
+        return max(0.0, -self.impedance.imag - self.impedance.real)
+
+
+@dataclass(frozen=True)
+class Penetrable(Material):
+    """Wavenumber `index` · k inside. Across its boundary u and ∂u/∂ν / `density` are continuous."""
+
+    index: complex
+    density: complex = 1.0
+
+    def __post_init__(self) -> None:
+        index = checks.complex_number("index", self.index)
+        density = checks.complex_number("density", self.density)
+        if index == 0 or index.real < 0 or index.imag < 0:
+            raise InputError("index", f"is {index:g}; use Re >= 0 and Im >= 0 (loss is positive), not both 0")
+        if density in (0, -1):
+            raise InputError("density", f"is {density.real:g}, where the problem is ill posed; change it")
+        checks.settle(self, index=index, density=density)
+
+    @property
+    def refraction(self) -> complex:
+        return self.index
+
+    @property
+    def source_strength(self) -> complex:
+        return self.density
+
+    @property
+    def lossless(self) -> bool:
+        return (self.index**2).imag == 0 and self.density.imag == 0
+
+
+COVER = Penetrable(1)  # the medium round the obstacles, to which every index and density refers

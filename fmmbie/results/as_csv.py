@@ -1,0 +1,73 @@
+"""A result as tables with one value to a row, ready for a spreadsheet or a data frame."""
+
+import csv
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from fmmbie.cases.files import PathLike, replacing
+from fmmbie.numerics.arrays import Array
+from fmmbie.results.outputs import GUIDED, POWERS, SIDES, Outputs
+from fmmbie.results.result import Result
+
+Columns = dict[str, Array]
+
+
+def table_paths(path: PathLike, outputs: Outputs) -> dict[str, Path]:
+    """The first table that has rows goes to `path`, and the others beside it."""
+    marks = {"field": "total", "far_field": "far_field", "efficiencies": "orders", "power": "power_supplied"}
+    names = [name for name, key in marks.items() if key in outputs]
+    first, *others = names if len(outputs["points"]) or len(names) == 1 else names[1:]
+    return {first: Path(path)} | {name: Path(path).with_suffix(f".{name}.csv") for name in others}
+
+
+def write(path: PathLike, result: Result) -> None:
+    for name, target in table_paths(path, result.outputs).items():
+        with replacing(target) as draft, open(draft, "w", newline="") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            for i, block in enumerate(_blocks(name, result)):
+                if i == 0:
+                    writer.writerow(block)
+                writer.writerows(
+                    zip(*(c.tolist() for c in np.broadcast_arrays(*block.values())), strict=True)
+                )
+
+
+def _blocks(name: str, result: Result) -> Iterator[Columns]:
+    table = {"field": _field, "far_field": _far_field, "efficiencies": _efficiencies, "power": _power}[name]
+    for step in range(result.steps or 1):
+        outputs = result.at(step).outputs
+        lead = _parts("k", outputs["wavenumber"]) if result.steps else {}
+        for wave in range(len(outputs["total"])):
+            yield lead | {"wave": np.array(wave)} | table(outputs, wave)
+
+
+def _parts(name: str, values: Array) -> Columns:
+    return {f"{name}_re": values.real, f"{name}_im": values.imag}
+
+
+def _field(outputs: Outputs, wave: int) -> Columns:
+    x, y = outputs["points"].T
+    columns = {"x": x, "y": y} | _parts("total", outputs["total"][wave])
+    if "gradient" in outputs:
+        dx, dy = outputs["gradient"][wave].T
+        columns |= _parts("dx", dx) | _parts("dy", dy)
+    return columns
+
+
+def _far_field(outputs: Outputs, wave: int) -> Columns:
+    return {"direction_deg": outputs["far_field_deg"]} | _parts("far_field", outputs["far_field"][wave])
+
+
+def _efficiencies(outputs: Outputs, wave: int) -> Columns:
+    live = np.isfinite(outputs["reflected"][wave])
+    shares = {side: outputs[side][wave, live] for side in SIDES}
+    return {"angle_deg": outputs["angle_deg"][wave], "order": outputs["orders"][live]} | shares
+
+
+def _power(outputs: Outputs, wave: int) -> Columns:
+    columns = {part: outputs[f"power_{part}"][wave, None] for part in POWERS if part not in GUIDED}
+    for side in GUIDED:
+        columns |= {f"{side}_{mode}": value for mode, value in enumerate(outputs[f"power_{side}"][wave])}
+    return columns

@@ -1,0 +1,95 @@
+"""The numbers that a case asks for, as a flat dictionary of arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fmmbie.cases.output import OutputRequest
+from fmmbie.numerics.arrays import Array
+from fmmbie.problem.incident import Incident, PlaneWave
+from fmmbie.solution.solution import Solution
+
+Outputs = dict[str, Array]
+
+# These are the same at each wavenumber, so a sweep puts no axis in front of them.
+SHARED = ("points", "grid_shape", "far_field_deg", "angle_deg", "orders")
+SIDES = ("reflected", "transmitted")
+POWERS = ("supplied", "left", "right", "radiated", "absorbed")
+GUIDED = ("left", "right")  # the powers that have an entry for each mode
+
+
+def blank(request: OutputRequest, waves: Sequence[Incident], wavenumber: complex) -> Outputs:
+    """Every wanted array, filled with NaN. The axes of orders and of modes start empty."""
+    count, points, nothing = len(waves), len(request.points), complex(np.nan, np.nan)
+    outputs = {
+        "wavenumber": np.array(wavenumber),
+        "angle_deg": np.array([w.angle_deg if isinstance(w, PlaneWave) else np.nan for w in waves]),
+        "points": request.points,
+        "total": np.full((count, points), nothing),
+    }
+    if request.grid_shape:
+        outputs["grid_shape"] = np.array(request.grid_shape)
+    if request.gradient:
+        outputs["gradient"] = np.full((count, points, 2), nothing)
+    if request.far_field_deg is not None:
+        outputs["far_field_deg"] = request.far_field_deg
+        outputs["far_field"] = np.full((count, len(request.far_field_deg)), nothing)
+    if request.efficiencies:
+        outputs |= {"orders": np.zeros(0, int)} | {side: np.zeros((count, 0)) for side in SIDES}
+    if request.power:
+        outputs |= {f"power_{p}": np.full((count, 0) if p in GUIDED else count, np.nan) for p in POWERS}
+    return outputs
+
+
+def compute(solution: Solution, request: OutputRequest) -> Outputs:
+    """Collective."""
+    outputs = blank(request, solution.waves, solution.wavenumber)
+    if len(request.points):
+        values = solution.evaluate(request.points, gradient=request.gradient)
+        outputs["total"] = values.total
+        if values.gradient is not None:
+            outputs["gradient"] = values.gradient
+    if request.far_field_deg is not None and len(request.far_field_deg):
+        outputs["far_field"][:] = solution.far_field(request.far_field_deg)
+    if request.efficiencies:
+        found = solution.efficiencies()
+        orders = outputs["orders"] = _union([entry.orders for entry in found if entry is not None])
+        for side in SIDES:
+            outputs[side] = np.full((len(found), len(orders)), np.nan)
+            for row, entry in zip(outputs[side], found, strict=True):
+                if entry is not None:
+                    row[np.searchsorted(orders, entry.orders)] = getattr(entry, side)
+    if request.power:
+        powers = solution.power()
+        for part in POWERS:
+            empty = np.zeros(0) if part in GUIDED else np.nan
+            outputs[f"power_{part}"] = _padded([empty if p is None else getattr(p, part) for p in powers])
+    return outputs
+
+
+def stack(steps: Sequence[Outputs]) -> Outputs:
+    """The steps of a sweep along a new first axis, with NaN for orders and modes that a step lacks."""
+    outputs = {k: steps[0][k] if k in SHARED else _padded([step[k] for step in steps]) for k in steps[0]}
+    if "orders" in outputs:
+        orders = outputs["orders"] = _union([step["orders"] for step in steps])
+        for side in SIDES:
+            outputs[side] = np.full((*outputs[side].shape[:2], len(orders)), np.nan)
+            for table, step in zip(outputs[side], steps, strict=True):
+                table[:, np.searchsorted(orders, step["orders"])] = step[side]
+    return outputs
+
+
+def _union(orders: list[Array]) -> Array:
+    return np.unique(np.concatenate([[], *orders])).astype(int)
+
+
+def _padded(items: list[Any]) -> Array:
+    """Stack arrays, after bringing their last axes to one length."""
+    arrays = [np.asarray(item) for item in items]
+    if len({array.shape for array in arrays}) == 1:
+        return np.array(arrays)
+    table = np.full((len(arrays), *max(array.shape for array in arrays)), np.nan)
+    for row, array in zip(table, arrays, strict=True):
+        row[..., : array.shape[-1]] = array
+    return table

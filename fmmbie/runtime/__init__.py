@@ -1,0 +1,1 @@
+"""MPI, PETSc, threads, memory and checkpoints."""

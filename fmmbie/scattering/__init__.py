@@ -1,1 +1,0 @@
-"""The row with its defects: cells, the transparent boundary condition, leap and pullback."""

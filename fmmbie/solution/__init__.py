@@ -1,0 +1,1 @@
+"""`solve`, and the answer with its error. `method` runs the six stages."""

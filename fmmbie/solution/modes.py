@@ -1,0 +1,98 @@
+"""The waves that a row guides."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from fmmbie.errors import InputError
+from fmmbie.fields.row import RowField, Sensitivity
+from fmmbie.floquet.adapt import nearest_pole
+from fmmbie.floquet.rule import Rule
+from fmmbie.meshing.scene import Scene
+from fmmbie.meshing.validation import wavenumber_of
+from fmmbie.numerics.arrays import EPSILON, Array
+from fmmbie.problem.incident import GuidedWave
+from fmmbie.problem.settings import Settings
+from fmmbie.problem.structure import Structure
+from fmmbie.runtime import threads
+from fmmbie.runtime.communicator import Communicator
+from fmmbie.runtime.scheduler import Scheduler
+from fmmbie.solution.diagnostics import Diagnostics
+from fmmbie.solution.estimate import estimate
+from fmmbie.solution.solution import Solution
+from fmmbie.solver.background import Background
+from fmmbie.solver.batches import Gmres
+from fmmbie.solver.cell import Cells
+from fmmbie.solver.transform import InverseTransform, Mode
+
+STEP = 1e-4  # of a pole's panel: how far a little loss should move the pole, to give dβ/dk to 8 digits
+
+
+@dataclass(frozen=True)
+class GuidedMode:
+    """A wave with u(x + L e₁) = exp(i `bloch`) u(x) that carries unit power to the right.
+
+    `bloch` lies in (-π, π), and is negative for a backward wave. `group_velocity` is dk/dα, in units
+    of the speed in the outer medium. The wave that goes left is the complex conjugate.
+    """
+
+    bloch: float
+    group_velocity: float
+    _solution: Solution = field(repr=False, compare=False)
+
+    def __call__(self, points: Any) -> Array:
+        """Its field at points (..., 2)."""
+        return self._solution(points)
+
+
+def guided_modes(
+    structure: Structure, wavenumber: float, tolerance: float = 1e-10, *, comm: Any = None
+) -> list[GuidedMode]:
+    """The guided modes of a lossless row, by ascending |β|. Defects are ignored."""
+    k, settings, scheduler = wavenumber_of(wavenumber), Settings(tolerance), Scheduler(Communicator.of(comm))
+    if not isinstance(structure, Structure):
+        raise InputError("structure", f"expected a Structure, got {structure!r:.40}")
+    row = Structure(structure.row, period=structure.period)
+    scene = Scene.prepare(row, [], k, settings, guides=True)
+    if not scene.lossless:
+        raise InputError(
+            "wavenumber" if k.imag else "obstacle", "has loss, so no wave is guided for ever; remove the loss"
+        )
+    if not any(obstacle.boundary.binds_waves for obstacle in row.row):
+        return []
+    gmres = Gmres(settings.krylov, scene.accuracy.algebra)
+    with threads.limit(scheduler.threads_for(scene.unknowns)):
+        background = Background.of(scene, Cells.solve(scene, gmres, scheduler), scheduler)
+        transform, modes = InverseTransform.of(background, None, scheduler), []
+        for number, (mode, _) in enumerate(transform.modes):
+            light = replace(scene.illumination, waves=(GuidedWave(number),))
+            quasi_periodic = transform.guided_waves(light.waves)
+            known = Sensitivity(
+                transform.error, np.ones(1), np.zeros(1), transform.drift(quasi_periodic, None, 1)
+            )
+            own = RowField(
+                replace(scene, illumination=light), background, quasi_periodic, known, transform.modes
+            )
+            found = estimate(own, gmres, scheduler)
+            diagnostics = Diagnostics(
+                settings.tolerance, settings.krylov.name, gmres.iterations, found.error, found.cause, True
+            )
+            velocity = _group_velocity(scene, transform.rule, mode, gmres, scheduler)
+            modes.append(GuidedMode(mode.beta, velocity, Solution(own, diagnostics, scheduler)))
+    return modes
+
+
+def _group_velocity(scene: Scene, rule: Rule, mode: Mode, gmres: Gmres, scheduler: Scheduler) -> float:
+    """By the complex step: the loss Im k moves the pole by i Im k L / v."""
+    panel = rule[[rule.panel_of(mode.beta)]]
+    room = float(panel.half[0] * panel.speed(np.array(0), panel.pole[0].real))
+    # Near a band edge the wave is as slow as the pole is close to its mirror image.
+    loss = max(STEP * room * min(1, room), 1e3 * EPSILON)
+    lossy = replace(
+        scene, illumination=replace(scene.illumination, k=scene.k + 1j * loss / scene.layout.period)
+    )
+    background = Background.of(lossy, Cells.solve(lossy, gmres, scheduler), scheduler)
+    panel = replace(panel, phase=lossy.phase)
+    pole = nearest_pole(panel, background.problem.respond(panel.bloch, background.probes))
+    return loss / float(panel.bloch_at(np.zeros(1, int), np.array([pole])).beta.imag[0])

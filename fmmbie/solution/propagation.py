@@ -1,0 +1,148 @@
+"""What a solve's error, and the rounding of its inputs, do to each output.
+
+Errors are listed by cause, each an array over the waves, and relative as the tolerance is.
+"""
+
+import numpy as np
+
+from fmmbie.fields.field import Field
+from fmmbie.fields.row import RowField
+from fmmbie.geometry.locate import CORNER_DEPTH, Feet, within
+from fmmbie.meshing.layout import VACANT
+from fmmbie.meshing.scene import Scene
+from fmmbie.numerics.arrays import EPSILON, Array, groups
+from fmmbie.potentials.split import close_pairs
+from fmmbie.solution.diagnostics import Diagnostics
+
+Errors = dict[str, Array]
+
+SOLVED = ("weak", "gradient")  # the causes that a more accurate solve would lessen
+STEEPEST = 40  # about the slope, on a panel of unit length, of an error of size 1 at its ends
+ROUNDINGS = 30  # that a value collects on its way down a corner's levels
+SWOLLEN = 100  # past this, a damped plane wave's size upstream is what makes the error
+
+
+def of_solve(field: Field, diagnostics: Diagnostics) -> Errors:
+    sizes = field.scene.illumination.sizes
+    return {diagnostics.cause: diagnostics.error / sizes, "grazing": _grazing(field) / sizes}
+
+
+def at_points(field: Field, diagnostics: Diagnostics, z: Array, values: Array) -> Errors:
+    """For `values` (1 or 3, points, waves) at the points `z`."""
+    scene, period = field.scene, field.scene.layout.period
+    if not len(z):
+        return of_solve(field, diagnostics)
+    magnitude = np.nan_to_num(np.abs(values[0]))
+    sizes = np.maximum(scene.illumination.sizes, magnitude.max(axis=0))
+    phase = EPSILON * abs(scene.k) / 2 * (np.abs(z)[:, None] * magnitude).max(axis=0)
+    if isinstance(field, RowField):
+        phase += field.sensitivity.drift * np.ptp(np.append(z, _radiators(scene)).real) / period
+    upstream_gain = _upstream_gain(scene, z)
+    error = diagnostics.error * upstream_gain
+    errors = {
+        "damping" if (upstream_gain > SWOLLEN * sizes).any() else diagnostics.cause: error / sizes,
+        "phase": phase / sizes,
+        "grazing": _grazing(field) * (1 + np.abs(z.imag).max() / period) / sizes,
+        "corner": np.array([_at_weak_corners(scene, z)]),
+    }
+    z = z[np.isfinite(values[1:]).any(axis=(0, 2))]
+    if len(z):
+        slopes = np.nan_to_num(np.abs(values[1:])).max(axis=(0, 1))
+        slopes[slopes == 0] = np.inf
+        rough, rounded = _differentiation(scene, z)
+        errors["weak"] = error * _smooth_slope(field, z) / slopes
+        errors["gradient"] = error * rough / slopes
+        errors["corner"] = np.maximum(errors["corner"], rounded * EPSILON * sizes / slopes)
+    return errors
+
+
+def of_far_field(field: Field, diagnostics: Diagnostics, pattern: Array, grazing: Array) -> Errors:
+    """For `pattern` (angles, waves), which rounding the wavenumber moves by `grazing`."""
+    k, sizes = field.scene.k.real, np.abs(pattern).max(axis=0, initial=0)
+    sizes[sizes == 0] = np.inf  # a plane wave on a row without defects has none, exactly
+    # A charge's near field is some 0.2, and its far field 1/√(8πk).
+    error = diagnostics.error / np.sqrt(k)
+    phase = EPSILON * k * np.abs(_radiators(field.scene)).max()
+    return {"weak": error / sizes, "grazing": grazing / sizes, "phase": phase * np.isfinite(sizes)}
+
+
+def _upstream_gain(scene: Scene, z: Array) -> Array:
+    """For each wave, the size of a damped plane wave where the error at these points is made.
+
+    That is on the obstacles beside them, and on any defect, whose error the transform spreads.
+    """
+    if not (scene.k.imag and scene.boundaries):
+        return np.ones(len(scene.illumination.waves))
+    x, layout = np.array([[z.real.min()], [z.real.max()]]), scene.layout
+    cells = np.round(x / layout.period) * layout.periodic + scene.shifts
+    distance = np.abs(x - cells * layout.period) - np.abs(scene.locator.bounds.real).max()
+    beside = scene.upstream_gain(cells.ravel()) * np.exp(-scene.k.imag * distance.clip(0)).reshape(-1, 1)
+    return np.vstack([beside, scene.upstream_gain(layout.cells)]).max(axis=0, initial=1)
+
+
+def _grazing(field: Field) -> Array:
+    return field.sensitivity.grazing if isinstance(field, RowField) else np.zeros(field.waves)
+
+
+def _radiators(scene: Scene) -> Array:
+    """Points in the defects and at the sources, and the corners of the box."""
+    layout, sources, box = scene.layout, scene.illumination.sources, scene.box
+    places = sources.cell * layout.period + sources.functionals.points.z
+    return np.concatenate(
+        [layout.cells * layout.period, places, [box.centre - box.half, box.centre + box.half]]
+    )
+
+
+def _smooth_slope(field: Field, z: Array) -> Array:
+    """For each wave, the most slope that a unit error on the boundaries has at these points."""
+    scene, box = field.scene, field.scene.box
+    across = np.abs(z.imag - box.centre.imag) if scene.layout.periodic else np.abs(z - box.centre)
+    slope = abs(scene.k) + 1 / (abs(box.half) + across)
+    # An error that the row does not carry along spreads out like any other wave.
+    x = np.sort(_radiators(scene).real)
+    after = np.searchsorted(x, z.real).clip(1, len(x) - 1)
+    distance = np.maximum(np.minimum(np.abs(z.real - x[after]), np.abs(z.real - x[after - 1])), across)
+    spread = np.full(field.waves, (slope / np.sqrt(np.maximum(1, distance / abs(box.half)))).max())
+    if isinstance(field, RowField):
+        spread[field.quasi_periodic.wave] = spread[field.sensitivity.drift > 0] = slope.max()
+    return spread
+
+
+def _differentiation(scene: Scene, z: Array) -> tuple[float, float]:
+    """The most that the gradient at these points makes of a unit error in the values on nearby panels.
+
+    The first factor is for the error of the solve, and the second for rounding, which also meets the
+    short panels that resolve a corner.
+    """
+    rough = rounded = 0.0
+    # Where all the unknowns are fluxes, nothing is differentiated.
+    kinds = [kind for kind, boundary in enumerate(scene.boundaries) if boundary.sources.di.any()]
+    cell, place = scene.locator.locate(z if kinds else z[:0])
+    for m in scene.shifts.tolist():
+        for kind, these in groups(scene.layout.kind(cell + m)):
+            if kind not in kinds:
+                continue
+            boundary, points = scene.boundaries[kind], place.points[these].shifted(-m * scene.layout.period)
+            panels = boundary.outline.panels
+            point, panel = close_pairs(panels, points.z)
+            valued = np.logical_or.reduceat(boundary.sources.di != 0, boundary.panel_start[:-1])[panel]
+            point, panel = point[valued], panel[valued]
+            distance = np.abs(Feet.find(panels, panel, points[point]).gap)
+            rough = max(rough, 1 / (3 * distance + panels.lengths[panel] / STEEPEST).min(initial=np.inf))
+            tips = panels.start[boundary.outline.corner_zones[:, 2]]
+            tip, near = within(tips.z, points.z[point], panels.lengths[panel])
+            scale = distance[near] + np.abs(points[point[near]] - tips[tip]) / STEEPEST
+            rounded = max(rounded, ROUNDINGS / scale.min(initial=np.inf))
+    return rough, rounded
+
+
+def _at_weak_corners(scene: Scene, z: Array) -> float:
+    """On a metal's corner the field settles so slowly that the deepest level is still short of it."""
+    exponents = [
+        min((c.exponent for body in b.bodies for c in body.corners), default=1) for b in scene.boundaries
+    ]
+    if min(exponents, default=1) >= 0.5:
+        return 0.0
+    cell, place = scene.locator.locate(z)
+    kinds = np.setdiff1d(scene.layout.kind(cell[place.on_corner]), [VACANT])
+    return max((2.0 ** (-CORNER_DEPTH * exponents[kind]) for kind in kinds), default=0.0)

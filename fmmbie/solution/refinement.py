@@ -1,0 +1,81 @@
+"""Solve, check the answer, and refine until it keeps the tolerance."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from fmmbie.fields.field import Field
+from fmmbie.fields.lone import LoneField
+from fmmbie.fields.row import RowField
+from fmmbie.meshing.cost import Cost
+from fmmbie.meshing.mesh import Mesh
+from fmmbie.meshing.scene import Scene
+from fmmbie.problem.incident import Incident
+from fmmbie.problem.settings import Settings
+from fmmbie.problem.structure import Structure
+from fmmbie.runtime import memory, threads
+from fmmbie.runtime.scheduler import Scheduler
+from fmmbie.solution.estimate import Estimate, estimate
+from fmmbie.solution.method import solve_row
+from fmmbie.solver.batches import Gmres
+from fmmbie.solver.transform import NO_DIGITS, singular
+
+RETRIES = 4
+
+
+@dataclass(frozen=True)
+class Attempt:
+    field: Field
+    estimate: Estimate
+    iterations: int
+
+
+def converged(
+    structure: Structure, waves: Sequence[Incident], k: complex, settings: Settings, scheduler: Scheduler
+) -> Attempt:
+    def prepare(guides: bool) -> Scene:
+        with threads.limit(1), scheduler.stage("mesh"):
+            return Scene.prepare(structure, waves, k, settings, guides)
+
+    best = _attempt(prepare(guides=False), settings, scheduler)
+    guides = isinstance(best.field, RowField) and best.field.sensitivity.drift.any()
+    if guides and (scene := prepare(guides=True)).accuracy != best.field.scene.accuracy:
+        best = _attempt(scene, settings, scheduler)
+    best = _refined(best, settings, scheduler)
+    noise = best.estimate.relative > max(settings.tolerance, NO_DIGITS)
+    if noise and best.estimate.culprit(settings.tolerance, bool(settings.ifb_nodes)) == "resonance":
+        raise singular(k)
+    return best
+
+
+def _attempt(scene: Scene, settings: Settings, scheduler: Scheduler) -> Attempt:
+    memory.require(Cost.of(scene).bytes_per_rank * scheduler.neighbours, "wavenumber", "solving this problem")
+    gmres = Gmres(settings.krylov, scene.accuracy.algebra)
+    with threads.limit(scheduler.threads_for(scene.unknowns)):
+        if scene.layout.periodic:
+            field: Field = solve_row(scene, settings.ifb_nodes, gmres, scheduler)
+        else:
+            field = LoneField.solve(scene, gmres, scheduler)
+        with scheduler.stage("error estimate"):
+            return Attempt(field, scheduler.agree(estimate(field, gmres, scheduler)), gmres.iterations)
+
+
+def _refined(best: Attempt, settings: Settings, scheduler: Scheduler) -> Attempt:
+    """Split the rough panels and tighten the algebra, while the tolerance is missed and that helps."""
+    for _ in range(RETRIES):
+        scene, found = best.field.scene, best.estimate
+        if found.relative <= settings.tolerance or (settings.ifb_nodes and found.blames("ifb rule")):
+            break
+        with threads.limit(1), scheduler.stage("mesh"):
+            meshes = list(map(Mesh.split, scene.meshes, found.pieces(settings.tolerance)))
+            accuracy = scene.accuracy.tightened(min(1e4, 10 * found.relative / settings.tolerance))
+            finer = replace(scene, accuracy=accuracy).resolved(meshes)
+        if finer.accuracy == scene.accuracy and finer.unknowns == scene.unknowns:
+            break
+        again = _attempt(finer, settings, scheduler)
+        # Close to a bound state, each finer solve only shows it to be closer.
+        resonant = found.cause == "resonance"
+        if resonant or again.estimate.relative < found.relative:
+            best = again
+        if again.estimate.relative > found.relative / 2 and (accuracy.is_finest or not resonant):
+            break
+    return best

@@ -1,0 +1,234 @@
+"""A solved problem: its field at any points, its far field, its power, and what it cost."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from fmmbie._version import VERSION
+from fmmbie.errors import AccuracyWarning, InputError
+from fmmbie.fields import energy
+from fmmbie.fields.energy import Efficiencies, Power
+from fmmbie.fields.field import Field
+from fmmbie.fields.row import RowField
+from fmmbie.meshing.scene import Scene
+from fmmbie.meshing.validation import check_range
+from fmmbie.numerics import checks
+from fmmbie.numerics.arrays import Array, chunks
+from fmmbie.problem import limits
+from fmmbie.problem.incident import Incident, PointSource
+from fmmbie.problem.structure import Structure
+from fmmbie.runtime import memory, threads
+from fmmbie.runtime.communicator import Communicator
+from fmmbie.runtime.scheduler import Scheduler
+from fmmbie.solution import propagation, state
+from fmmbie.solution.diagnostics import REMEDIES, Diagnostics, Report
+from fmmbie.solution.propagation import Errors
+
+VALUES_TO_A_TASK = 2**21
+
+# Solves again, that many times more accurately, if it can.
+Sharpen = Callable[[float], tuple[Field, Diagnostics] | None]
+
+
+@dataclass(frozen=True)
+class Values:
+    total: Array  # (waves, ...)
+    gradient: Array | None  # (waves, ..., 2)
+    error_estimate: float
+
+
+class Solution:
+    """Made by `solve` or `load`. Under MPI every rank must make the same calls, and gets the whole answer.
+
+    Arrays have a first axis over the waves if `solve` was given a list of them.
+    """
+
+    def __init__(
+        self, field: Field, diagnostics: Diagnostics, scheduler: Scheduler, sharpen: Sharpen | None = None
+    ) -> None:
+        self._field, self._diagnostics, self._scheduler, self._sharpen = (
+            field,
+            diagnostics,
+            scheduler,
+            sharpen,
+        )
+        self._error = self._warned = 0.0
+        self._profile = scheduler.profile()
+        self._judge(propagation.of_solve(field, diagnostics))
+
+    @property
+    def structure(self) -> Structure:
+        return self._scene.structure
+
+    @property
+    def waves(self) -> tuple[Incident, ...]:
+        return self._scene.illumination.waves
+
+    @property
+    def wavenumber(self) -> complex:
+        k = self._scene.k
+        return k if k.imag else k.real
+
+    @property
+    def tolerance(self) -> float:
+        return self._diagnostics.tolerance
+
+    @property
+    def report(self) -> Report:
+        """The solve and all the evaluations since."""
+        integral = self._field.integral if isinstance(self._field, RowField) else None
+        return Report(
+            VERSION,
+            self._scheduler.communicator.size,
+            self._diagnostics.krylov,
+            self._scene.unknowns,
+            len(integral.rule) if integral else 0,
+            self._diagnostics.iterations,
+            self._error,
+            dict(self._scheduler.seconds),
+            self._profile,
+        )
+
+    def __call__(self, points: Any) -> Array:
+        """The total field at points (..., 2). It is NaN in a solid and at the wave's own source."""
+        return self._shaped(self.evaluate(points).total)
+
+    def gradient(self, points: Any) -> Array:
+        """Its x and y derivatives, along a last axis. They are also NaN at a corner."""
+        return self._shaped(self.evaluate(points, gradient=True).gradient)
+
+    def evaluate(self, points: Any, gradient: bool = False) -> Values:
+        """The field and, if asked, its gradient, with an error estimate. The waves' axis is always kept."""
+        z = checks.plane_points("points", points)
+        if z.size > limits.MOST_POINTS:
+            raise InputError("points", f"there are {z.size:,}; give at most {limits.MOST_POINTS:,} at a time")
+        check_range("points", z, self.structure, self._scene.k, limits.FARTHEST_ABOVE)
+        depth = (1 + 2 * gradient) * len(self.waves)
+        memory.require(
+            48 * depth * z.size * self._scheduler.neighbours, "points", "the field at so many points"
+        )
+        values, error = self._checked("evaluation", lambda: self._values(z.ravel(), gradient))
+        total, *slopes = values.swapaxes(1, 2).reshape(len(values), len(self.waves), *z.shape)
+        return Values(total, np.stack(slopes, axis=-1) if gradient else None, error)
+
+    def far_field(self, degrees: Any) -> Array:
+        """u∞ at these angles from the +x axis, where the outgoing field is about exp(ikr) u∞ / √r."""
+        angles = checks.reals("far_field_deg", degrees)
+        self._need_real("far_field_deg")
+
+        def compute() -> tuple[Array, Errors]:
+            pattern, grazing = self._field.far_field(np.fmod(angles.ravel(), 360), self._scheduler)
+            return pattern, propagation.of_far_field(self._field, self._diagnostics, pattern, grazing)
+
+        pattern, _ = self._checked("far field", compute)
+        return self._shaped(pattern.T.reshape(len(self.waves), *angles.shape))
+
+    def efficiencies(self) -> list[Efficiencies | None]:
+        """For each plane wave, its power's shares in the orders of the row without defects; else None."""
+        self._need_real("efficiencies")
+        with self._timed("far field"):
+            return energy.efficiencies(self._field)
+
+    def power(self) -> list[Power | None]:
+        """For each point source and guided wave, where its power goes; None for a plane wave."""
+        self._need_real("power")
+        with self._timed("far field"):
+            found = energy.power(self._field, self._scheduler)
+            sizes = 2.5 * self._scene.illumination.sizes * np.minimum(1, 10 * self._scene.illumination.sizes)
+            misses = [
+                abs(p.imbalance) / max(p.supplied, size) if p else 0.0
+                for p, size in zip(found, sizes, strict=True)
+            ]
+            self._judge({"energy balance": np.array(misses)})
+        return found
+
+    def state(self) -> dict[str, Any]:
+        """All that is needed to evaluate again, as nested dictionaries of arrays, numbers and strings."""
+        return state.pack(self._field, self._diagnostics, dict(self._scheduler.seconds))
+
+    @classmethod
+    def from_state(cls, tree: dict[str, Any], comm: Any = None) -> "Solution":
+        field, diagnostics, seconds = state.unpack(tree)
+        scheduler = Scheduler(Communicator.of(comm))
+        scheduler.seconds.update(seconds)
+        return cls(field, diagnostics, scheduler)
+
+    @property
+    def _scene(self) -> Scene:
+        return self._field.scene
+
+    def _values(self, z: Array, gradient: bool) -> tuple[Array, Errors]:
+        values = np.empty((1 + 2 * gradient, len(z), len(self.waves)), complex)
+        # Sorted along the row, a task's points share their cells.
+        order = np.argsort(z.real, kind="stable")
+        size = min(
+            VALUES_TO_A_TASK / values[:, :1].size if len(z) else 1,
+            -(-len(z) // self._scheduler.communicator.size),
+        )
+        tasks = [order[part] for part in chunks(len(z), size)]
+        parts = self._scheduler.map(lambda own: self._field.at(z[own], gradient), tasks)
+        for these, part in zip(tasks, parts, strict=True):
+            values[:, these] = part
+        for number, wave in enumerate(self.waves):
+            if isinstance(wave, PointSource):
+                values[:, z == complex(*wave.position), number] = complex(np.nan, np.nan)
+        if np.isinf(values).any():
+            raise InputError("points", "a damped plane wave overflows this far upstream; move them closer")
+        return values, propagation.at_points(self._field, self._diagnostics, z, values)
+
+    def _checked(self, stage: str, compute: Callable[[], tuple[Array, Errors]]) -> tuple[Array, float]:
+        """An output and its error. One that is small beside the field may need a more accurate solve."""
+        with self._timed(stage):
+            output, errors = compute()
+        excess = self._scheduler.agree(
+            max(np.max(errors.get(cause, 0)) for cause in propagation.SOLVED) / self.tolerance
+        )
+        if excess > 1 and self._sharpen and (sharper := self._sharpen(10 * excess)):
+            self._field, self._diagnostics = sharper
+            return self._checked(stage, compute)
+        return output, self._judge(errors)
+
+    def _judge(self, errors: Errors) -> float:
+        """Record the largest of these relative errors, and warn if it newly misses the tolerance."""
+        worst = {cause: float(np.max(error, initial=0)) for cause, error in errors.items()}
+        cause = max(worst, key=lambda name: worst[name])
+        error = self._scheduler.agree(worst[cause])
+        self._error = max(self._error, error)
+        if error > max(self.tolerance, 2 * self._warned):
+            self._warned = error
+            message = (
+                f"the error is about {error:.1e}, above the tolerance {self.tolerance:g}; {REMEDIES[cause]}"
+            )
+            warnings.warn(message, AccuracyWarning, stacklevel=_depth())
+        return error
+
+    def _need_real(self, key: str) -> None:
+        if self._scene.k.imag:
+            raise InputError(
+                key, "needs a real wavenumber, since with Im k > 0 nothing gets far; remove one of the two"
+            )
+
+    def _shaped(self, array: Any) -> Array:
+        return array[0] if self._diagnostics.single else array
+
+    @contextmanager
+    def _timed(self, stage: str) -> Iterator[None]:
+        start = perf_counter()
+        with threads.limit(self._scheduler.threads_for(self._scene.unknowns)), self._scheduler.stage(stage):
+            yield
+        self._scheduler.seconds["total"] += perf_counter() - start
+        self._profile = self._scheduler.profile()
+
+
+def _depth() -> int:
+    """How many calls up the first one from outside this package is."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "fmmbie":
+        frame, depth = frame.f_back, depth + 1
+    return depth

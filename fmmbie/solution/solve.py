@@ -1,0 +1,90 @@
+"""The way in: from a structure and incident waves to a solution."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+from fmmbie.errors import InputError
+from fmmbie.fields.field import Field
+from fmmbie.meshing.validation import wavenumber_of
+from fmmbie.problem import limits
+from fmmbie.problem.incident import Incident
+from fmmbie.problem.settings import Settings
+from fmmbie.problem.structure import Structure
+from fmmbie.runtime.checkpoint import Checkpoint, digest
+from fmmbie.runtime.communicator import Communicator
+from fmmbie.runtime.krylov import Krylov
+from fmmbie.runtime.scheduler import Progress, Scheduler
+from fmmbie.solution.diagnostics import Diagnostics
+from fmmbie.solution.refinement import converged
+from fmmbie.solution.solution import Solution
+
+
+def solve(
+    structure: Structure,
+    waves: Incident | Sequence[Incident],
+    wavenumber: complex,
+    tolerance: float = 1e-10,
+    *,
+    comm: Any = None,
+    krylov: str = "auto",
+    ifb_nodes: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: Progress | None = None,
+    petsc_options: Sequence[str] = (),
+) -> Solution:
+    """Scatter one incident wave, or each of a list, off a row with defects.
+
+    The field's error is at most `tolerance` times its size, or else an `AccuracyWarning` says so.
+    Every rank of `comm` must call this; by default that is all the ranks of the job.
+    """
+    settings = Settings(tolerance, ifb_nodes, krylov=Krylov.choose(krylov, petsc_options))
+    scheduler = Scheduler(
+        Communicator.of(comm), None if checkpoint is None else Checkpoint(checkpoint), progress
+    )
+    single = not isinstance(waves, Iterable)
+    listed: list[Any] = list(waves) if isinstance(waves, Iterable) else [waves]
+    if scheduler.checkpoint:
+        case = digest(structure, listed, wavenumber_of(wavenumber), settings.tolerance, settings.ifb_nodes)
+        scheduler.communicator.collect(partial(scheduler.checkpoint.claim, case))
+    return scatter(structure, listed, wavenumber, settings, scheduler, single)
+
+
+def scatter(
+    structure: Structure,
+    waves: Sequence[Incident],
+    wavenumber: complex,
+    settings: Settings,
+    scheduler: Scheduler | None = None,
+    single: bool = False,
+) -> Solution:
+    """`solve`, with its options gathered."""
+    scheduler, k, aim = (
+        scheduler or Scheduler(Communicator.of()),
+        wavenumber_of(wavenumber),
+        settings.tolerance,
+    )
+    if not waves:
+        raise InputError("incident", "there is no incident wave; give at least one")
+
+    def run() -> tuple[Field, Diagnostics]:
+        start = perf_counter()
+        best = converged(structure, waves, k, replace(settings, tolerance=aim), scheduler)
+        scheduler.seconds["total"] += perf_counter() - start
+        error, cause = best.estimate.error, best.estimate.culprit(aim, fixed_rule=bool(settings.ifb_nodes))
+        diagnostics = Diagnostics(
+            settings.tolerance, settings.krylov.name, best.iterations, error, cause, single
+        )
+        return best.field, diagnostics
+
+    def sharpen(factor: float) -> tuple[Field, Diagnostics] | None:
+        nonlocal aim
+        if aim <= limits.TIGHTEST_TOLERANCE or settings.ifb_nodes:
+            return None
+        aim = max(aim / factor, limits.TIGHTEST_TOLERANCE)
+        return run()
+
+    return Solution(*run(), scheduler, sharpen)

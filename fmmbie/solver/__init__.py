@@ -1,0 +1,1 @@
+"""The stages on a mesh: interfaces, source batches, the background row and the TBC."""

@@ -1,0 +1,164 @@
+"""The IFB rule of a row, with its real poles: the guided modes, each passed on its physical side."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fmmbie.errors import InputError, SingularError
+from fmmbie.floquet.adapt import Adapted, adapt, measure
+from fmmbie.floquet.bloch import Bloch
+from fmmbie.floquet.integral import BlochIntegral
+from fmmbie.floquet.rule import Rule
+from fmmbie.floquet.solves import solve_cells
+from fmmbie.meshing.layout import ROW
+from fmmbie.numerics.arrays import EPSILON, Array
+from fmmbie.potentials.evaluation import Potential
+from fmmbie.problem.incident import GuidedWave, Incident
+from fmmbie.runtime.scheduler import Scheduler
+from fmmbie.solver.background import Background, QuasiPeriodic
+
+NEAR_AXIS = 1e-7  # a pole this near the real β axis takes its side from its power, and not from rounding
+ON_AXIS = 100  # times the accuracy of the algebra: a pole this near the axis is on it
+NO_DIGITS = 1e-4  # where a resonance magnifies rounding to this, rounding k itself leaves no digit
+PANEL_MARGIN = 30  # a panel's error bound, over its residue, overstates the error of its pole by about this
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A guided wave of unit power: its β, and its state in cell 0."""
+
+    beta: float
+    state: Array
+
+
+@dataclass(frozen=True)
+class InverseTransform:
+    background: Background
+    rule: Rule
+    error: float  # relative to the size of W₀
+    modes: list[tuple[Mode, Mode]]  # each going right, and going left
+    doubts: dict[float, float]  # the β of each pole on or very near the axis, and how uncertain it is
+
+    @classmethod
+    def of(cls, background: Background, nodes: int | None, scheduler: Scheduler) -> "InverseTransform":
+        """Adapt the rule, or fix it at that many `nodes`."""
+        scene, probes = background.scene, background.probes
+        # A remote source's expansion divides by γ, which magnifies the error near the branch points.
+        accuracy = scene.accuracy.rule / (10 if len(scene.illumination.remote) else 1)
+        start = Rule.uniform(scene.phase, nodes, accuracy)
+
+        def sample(bloch: Bloch) -> Array:
+            return solve_cells(background.problem, bloch, lambda _: probes, scheduler, start.order)
+
+        found = (
+            measure(start, sample) if nodes else adapt(start, sample, accuracy, scheduler.communicator.size)
+        )
+        rule, modes, doubts = _orient(background, found)
+        home = np.tensordot(rule.weights(np.zeros(1))[0], found.values, 1)
+        error = found.errors.sum() / max(1.0, float(np.linalg.norm(home) / np.linalg.norm(probes)))
+        if not nodes and error > max(NO_DIGITS, 1e3 * accuracy):
+            raise singular(scene.k)
+        return cls(background, rule, error, modes, doubts)
+
+    def guided_waves(self, waves: Sequence[Incident]) -> QuasiPeriodic:
+        """The states of those waves that are guided."""
+        guided = {i: wave for i, wave in enumerate(waves) if isinstance(wave, GuidedWave)}
+        count, most = len(self.modes), max((wave.mode for wave in guided.values()), default=-1)
+        if most >= count:
+            have = f"{count} guided mode{'s' * (count > 1)}, from 0" if count else "no lossless guided mode"
+            raise InputError(
+                "mode", f"is {most}, but at this wavenumber the row has {have}; see `fmmbie modes`"
+            )
+        modes = [self.modes[wave.mode][wave.direction == "left"] for wave in guided.values()]
+        states = np.reshape([mode.state for mode in modes], (len(modes), self.background.problem.size))
+        return QuasiPeriodic(
+            np.array(list(guided), int), Bloch.at(self.rule.phase, np.array([m.beta for m in modes])), states
+        )
+
+    def drift(self, quasi_periodic: QuasiPeriodic, integral: BlochIntegral | None, waves: int) -> Array:
+        """For each wave, the largest of its guided parts, each times the uncertainty of its β."""
+        total = np.zeros(waves)
+        for beta, doubt in self.doubts.items():
+            states = (
+                integral.residue(beta)
+                if integral
+                else np.zeros((self.background.problem.size, waves), complex)
+            )
+            states[:, quasi_periodic.wave] += quasi_periodic.states.T * (quasi_periodic.bloch.beta == beta)
+            total = np.maximum(total, doubt * self.background.size(np.array([beta]), states[None])[0])
+        return total
+
+
+def singular(k: complex) -> SingularError:
+    where = "at a band edge of the row, or at a state that the row or a defect binds"
+    remedy = "move it a little, or add loss"
+    return SingularError(f"wavenumber {k.real:.15g} is {where}, so there is no unique answer; {remedy}")
+
+
+def _orient(
+    background: Background, found: Adapted
+) -> tuple[Rule, list[tuple[Mode, Mode]], dict[float, float]]:
+    """Vanishing loss puts a real pole above the axis if its mode carries power to the right."""
+    rule, scene = found.rule, background.scene
+    pole, heading, doubts = rule.pole.copy(), np.zeros(len(rule.arc)), {}
+    values = found.values.reshape(len(rule.arc), rule.order, *found.values.shape[1:])
+    modes: dict[bool, list[Mode]] = {True: [], False: []}
+    on_axis = ON_AXIS * scene.accuracy.algebra
+    for panel in np.flatnonzero(~np.isnan(pole)).tolist():
+        off_axis = rule.bloch_at(np.array([panel]), pole[[panel]]).beta.imag[0]
+        heading[panel] = np.sign(off_axis)
+        if abs(off_axis) > max(NEAR_AXIS, on_axis):
+            continue
+        bloch = rule.bloch_at(np.array([panel]), pole[[panel]].real)
+        residues = np.tensordot(rule.residue(panel), values[panel], 1)
+        state = residues[:, np.linalg.norm(residues, axis=0).argmax()]
+        power = _power(background, bloch, state)
+        beta, heading[panel] = float(bloch.beta[0]), np.sign(power)
+        doubts[beta] = max(4 * EPSILON, found.errors[panel] / np.linalg.norm(state) / PANEL_MARGIN)
+        # A mode may also lie among the radiating waves, if symmetry keeps it from them.
+        bound = abs(beta) > scene.phase.real or abs(off_axis) < on_axis
+        if (bound and scene.lossless) or off_axis * power < 0:
+            pole[panel], doubts[beta] = pole[panel].real, max(doubts[beta], abs(off_axis) / 2)
+            modes[power > 0].append(Mode(beta, _phased(background, bloch, state) / np.sqrt(abs(power))))
+    right, left = (sorted(modes[way], key=lambda mode: abs(mode.beta)) for way in (True, False))
+    # Reciprocity pairs them. A lone one is too weakly excited to matter, and so to be normalised.
+    pairs = [(a, b) for a in right for b in left if abs(a.beta + b.beta) < 1e-7 * (np.pi - abs(a.beta))]
+    return replace(rule, pole=pole, heading=heading), pairs if scene.lossless else [], doubts
+
+
+def _power(background: Background, bloch: Bloch, state: Array) -> float:
+    """What a mode carries to the right: -½ σ* (∂G/∂β) σ, for its sources σ and the lattice sum G."""
+    scene, problem, boundary = background.scene, background.problem, background.scene.boundaries[ROW]
+    incoming, sources = state[: problem.interface], boundary.sources
+    density = background.response @ incoming
+    tests = replace(sources, mono=np.conj(sources.mono * density), di=np.conj(sources.di * density))
+    form, which = 0j, np.zeros(len(tests), int)
+    for m in problem.shifts:
+        targets = tests.points.shifted(-m * scene.layout.period)
+        potential = Potential.outer(boundary, density[:, None, None], targets)
+        read = tests.read(potential.field(targets, which, True, scene.accuracy.algebra)[:, :, 0]).sum()
+        form += 1j * m * np.exp(1j * bloch.beta[0] * m) * read
+    sent, read = (
+        (problem.outward @ incoming).reshape(2, -1),
+        background.ports.receive(tests).sum(0).reshape(2, -1),
+    )
+    slopes, weights = problem.lattice.sums(np.append(bloch.right, bloch.left), derivative=True)
+    grazing = problem.lattice.grazing
+    right, left = np.einsum("si,sij,sj->s", read, slopes, sent) + weights * (read @ grazing) * (
+        sent @ grazing
+    )
+    return -float((form - right + left).real) / 2
+
+
+def _phased(background: Background, bloch: Bloch, state: Array) -> Array:
+    """Turn a mode so that the first of its strong orders is positive, above the row if it can be."""
+    rayleigh_lines = background.scene.rayleigh_lines
+    orders = rayleigh_lines.orders(0)
+    orders = orders[np.argsort(np.abs(bloch.beta[0] + 2 * np.pi * orders), kind="stable")]
+    samples = [expansion.samples(bloch.beta, state[None, :, None]) for expansion in background.expansions()]
+    amplitudes = np.hstack(
+        [rayleigh_lines.amplitudes(bloch.beta, part, orders)[0] for part in samples]
+    ).ravel()
+    leading = amplitudes[np.argmax(np.abs(amplitudes) > 0.3 * np.abs(amplitudes).max())]
+    return state * abs(leading) / leading

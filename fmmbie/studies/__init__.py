@@ -1,0 +1,1 @@
+"""Running a case: its steps, sweeps over wavenumber, and scaling studies."""

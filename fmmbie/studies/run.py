@@ -1,0 +1,80 @@
+"""Solve a case, at one wavenumber or over a sweep."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from fmmbie.cases.case import Case
+from fmmbie.cases.files import PathLike, blaming
+from fmmbie.errors import AccuracyWarning, InputError
+from fmmbie.meshing.cost import Cost, predict_cost
+from fmmbie.meshing.validation import check_range, wavenumber_of
+from fmmbie.problem import limits
+from fmmbie.problem.settings import Settings
+from fmmbie.results.result import Result
+from fmmbie.runtime.communicator import Communicator
+from fmmbie.runtime.krylov import Krylov
+from fmmbie.runtime.scheduler import Progress
+from fmmbie.studies import sweep
+from fmmbie.studies.step import solve_step
+
+
+def solve_case(
+    case: Case,
+    *,
+    comm: Any = None,
+    krylov: str = "auto",
+    checkpoint: PathLike | None = None,
+    progress: Progress | None = None,
+    petsc_options: Sequence[str] = (),
+) -> Result:
+    """Solve `case` and compute its outputs. The options are those of `solve`. Collective."""
+    communicator = Communicator.of(comm)
+    options: dict[str, Any] = {"krylov": krylov, "petsc_options": petsc_options}
+    with blaming(case.path):
+        if case.sweep:
+            check_case(case)
+            result = sweep.solve_sweep(case, communicator, checkpoint, progress, options)
+        else:
+            _check_request(case)
+            options |= {"comm": communicator, "checkpoint": checkpoint, "progress": progress}
+            outputs, report, solution = solve_step(case, case.wavenumber, options)
+            state = solution.state if case.output.solution else lambda: None
+            result = Result(outputs, report, case.text, case.files, lambda _: state(), communicator, solution)
+    for message in result.report["warnings"]:
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return result
+
+
+def check_case(case: Case) -> Cost:
+    """Validate without solving, and return the cost of the largest wavenumber."""
+    ks = case.wavenumbers
+    extremes = dict.fromkeys([max(ks, key=abs), min(ks, key=abs), max(ks, key=lambda k: k.imag)])
+    with blaming(case.path):
+        _check_request(case)
+        costs = [predict_cost(case.structure, list(case.waves), k, case.tolerance) for k in extremes]
+    return costs[0]
+
+
+def _check_request(case: Case) -> None:
+    if not case.waves:
+        raise InputError("incident", "is missing; add an [[incident]] with source, angle_deg or mode")
+    request = case.output
+    Settings(case.tolerance, case.ifb_nodes, krylov=Krylov())
+    # A point that is out of range would otherwise be found only after the solve.
+    points, k = request.points @ [1, 1j], max(map(wavenumber_of, case.wavenumbers), key=abs)
+    try:
+        check_range("output.points", points, case.structure, k, limits.FARTHEST_ABOVE)
+    except InputError:
+        predict_cost(
+            case.structure, list(case.waves), k, case.tolerance
+        )  # the wavenumber may be the real fault
+        raise
+    far = request.far_field_deg is not None and len(request.far_field_deg) > 0
+    for key, asked in (
+        ("far_field_deg", far),
+        ("efficiencies", request.efficiencies),
+        ("power", request.power),
+    ):
+        if asked and any(k.imag > 0 for k in case.wavenumbers):
+            raise InputError(f"output.{key}", "has no meaning when Im k > 0; remove it, or use a real k")

@@ -1,0 +1,131 @@
+"""The figures of a scaling study, and a model of the speed-up on more ranks than were measured."""
+
+import dataclasses
+import heapq
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from fmmbie.cases.case import Case
+from fmmbie.numerics import checks
+from fmmbie.problem.structure import Contents, Structure
+
+MOST_SIZE = 10**4
+MODEL_RANKS = tuple(2**i for i in range(11))
+# The model's network, on the slow side for a cluster.
+LATENCY = 5e-6  # seconds for each level of a collective's tree
+BANDWIDTH = 5e9  # bytes a second into one rank
+
+
+@dataclass(frozen=True)
+class Run:
+    ranks: int
+    size: int
+    wavenumber: complex | None  # None for the case's own sweep
+    report: dict[str, Any] = field(default_factory=dict)
+
+
+def variant(case: Case, size: int, wavenumber: complex | None) -> Case:
+    """The case at another wavenumber, with `size` of its cells taken as one."""
+    if wavenumber is not None:
+        case = dataclasses.replace(
+            case, wavenumber=wavenumber if wavenumber.imag else wavenumber.real, sweep=()
+        )
+    size = checks.integer("--sizes", size, 1, MOST_SIZE)
+    return case if size == 1 else dataclasses.replace(case, structure=supercell(case.structure, size))
+
+
+def supercell(structure: Structure, size: int) -> Structure:
+    """The same obstacles in the same places, with a period `size` times as long: more work, one answer."""
+    offsets = range(-(size // 2), size - size // 2)
+
+    def joined(cells: Sequence[Contents]) -> Contents:
+        return tuple(
+            dataclasses.replace(item, center=(item.center[0] + offset * structure.period, item.center[1]))
+            for offset, contents in zip(offsets, cells, strict=True)
+            for item in contents
+        )
+
+    touched = {(cell + size // 2) // size for cell in structure.defects}
+    defects = {
+        big: joined([structure.contents(big * size + offset) for offset in offsets]) for big in touched
+    }
+    return Structure(joined([structure.row] * size), defects, size * structure.period)
+
+
+def rows(runs: Sequence[Run], weak: bool) -> list[dict[str, Any]]:
+    """Each run is compared with the first of its problem, or in a weak study with the very first."""
+    table = []
+    for run in runs:
+        first = next(r for r in runs if weak or (r.size, r.wavenumber) == (run.size, run.wavenumber))
+        report, profile = run.report, run.report["profile"]
+        seconds, busy = report["seconds"], profile["busy_seconds"]
+        gain, growth = first.report["seconds"]["total"] / seconds["total"], run.ranks / first.ranks
+        speedup = gain * growth if weak else gain
+        table.append(
+            {
+                "ranks": run.ranks,
+                "size": run.size,
+                "wavenumber": "sweep" if run.wavenumber is None else run.wavenumber,
+                **{key: report[key] for key in ("unknowns", "gmres_iterations", "error_estimate")},
+                "seconds": seconds["total"],
+                "speedup": speedup,
+                "efficiency": speedup / growth,
+                "peak_bytes": max(profile["peak_bytes"]),
+                "imbalance": max(busy) * len(busy) / sum(busy) if sum(busy) else 1.0,
+                "sent_bytes": sum(profile["sent_bytes"]),
+                **{f"seconds_{name.replace(' ', '_')}": t for name, t in seconds.items() if name != "total"},
+            }
+        )
+    return table
+
+
+@dataclass(frozen=True)
+class Model:
+    """Work that every rank repeats, plus rounds of measured tasks, dealt longest first to the idlest rank."""
+
+    run: Run
+
+    @classmethod
+    def of(cls, runs: Sequence[Run]) -> "Model":
+        """From the last run, which has the most ranks and so the most finely divided tasks."""
+        return cls(runs[-1])
+
+    def stages(self, ranks: int) -> dict[str, float]:
+        profile = self.run.report["profile"]
+        seconds = dict(profile["serial_seconds"])
+        for batch in profile["rounds"]:
+            exchange = LATENCY * math.log2(ranks) + batch["bytes"] * (1 - 1 / ranks) / BANDWIDTH
+            seconds[batch["stage"]] = (
+                seconds.get(batch["stage"], 0) + makespan(batch["tasks"], ranks) + exchange
+            )
+        return seconds
+
+    def seconds(self, ranks: int) -> float:
+        return sum(self.stages(ranks).values())
+
+    def rows(self) -> list[dict[str, Any]]:
+        alone, times = self.seconds(1), map(self.seconds, MODEL_RANKS)
+        return [
+            {"ranks": ranks, "model_seconds": seconds, "model_speedup": alone / seconds}
+            for ranks, seconds in zip(MODEL_RANKS, times, strict=True)
+        ]
+
+    def describe(self) -> str:
+        most, serial = MODEL_RANKS[-1], self.run.report["profile"]["serial_seconds"]
+        stages = self.stages(most)
+        slowest, repeated = max(stages, key=stages.__getitem__), max(serial, key=serial.__getitem__)
+        total = sum(stages.values())
+        return (
+            f"a model, not a measurement: {most:,} ranks are {self.seconds(1) / total:.1f} times faster "
+            f'than one, and spend {stages[slowest] / total:.0%} of their time in "{slowest}"\n'
+            f'the largest part that every rank repeats is {serial[repeated]:.2f} s in "{repeated}"'
+        )
+
+
+def makespan(tasks: Sequence[float], ranks: int) -> float:
+    loads = [0.0] * ranks
+    for seconds in sorted(tasks, reverse=True):
+        heapq.heapreplace(loads, loads[0] + seconds)
+    return max(loads)

@@ -1,0 +1,103 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from oracles import L
+from scipy.special import hankel1
+
+from fmmbie.floquet.adapt import adapt
+from fmmbie.floquet.bloch import Bloch
+from fmmbie.floquet.lattice import Lattice
+from fmmbie.floquet.ports import Box, Ports
+from fmmbie.floquet.rule import Rule
+from fmmbie.geometry.points import Points
+from fmmbie.potentials.kernels import Functionals
+from fmmbie.runtime.scheduler import Scheduler
+
+
+def far_sum(k, box, bloch, x, y):
+    """Σ Φ(x - y - mL) exp(iβm) over the far cells, through the ports."""
+    ports = Ports.build(k, box, 1e-13, Scheduler())
+    lattice = Lattice.of(ports, Scheduler())
+    sums, weights = lattice.sums(np.concatenate([bloch.right, bloch.left]))
+    whole = sums + weights[:, None, None] * np.outer(lattice.grazing, lattice.grazing)
+    sent = ports.emit(Functionals.plain(Points.at(y))).reshape(2, -1, len(y))
+    return ports.receive(Functionals.plain(Points.at(x))) @ (whole @ sent).reshape(len(ports), -1)
+
+
+def inside(box, count, seed):
+    x, y = np.random.default_rng(seed).uniform(-1, 1, (2, count))
+    return box.centre + np.r_[1, -1, x] * box.half.real + 1j * np.r_[1, -1, y] * box.half.imag
+
+
+@pytest.mark.parametrize("k", [1.25 + 0.01j, 0.003 + 0.002j, 40.3 + 0.005j])
+@pytest.mark.parametrize("box", [Box(0.2j, np.pi + 3j, L), Box(1 + 0j, 7 + 1j, L), Box(0j, np.pi + 12j, L)])
+def test_lattice_sums_match_a_direct_sum_at_complex_k(k, box):
+    x, y, beta = inside(box, 3, 0), inside(box, 3, 1), 0.7
+    m = np.arange(box.near + 1, int(36 / (k.imag * L)))
+    m = np.concatenate([m, -m])
+    want = 0.25j * hankel1(0, k * abs(x[:, None, None] - y[:, None] - m * L)) @ np.exp(1j * beta * m)
+    got = far_sum(k, box, Bloch.at(k * L, np.array([beta])), x, y)
+    assert abs(got - want).max() < 1e-12 * max(1, abs(want).max())
+
+
+@pytest.mark.parametrize("delta", [0.9, 1e-6, -1e-12])
+def test_lattice_sums_match_the_spectral_form_at_real_k_and_near_grazing(delta):
+    k, box, x, y = 1.25 + 0j, Box(0j, np.pi + 3j, L), np.array([1 + 2.5j]), np.array([-0.5 - 1j])
+    beta = np.array([np.pi / 2 - delta])
+    bloch = Bloch(beta, np.array([delta]), np.pi - np.array([delta]))
+    along, across = bloch.orders(k * L, np.arange(-20, 21))
+    want = (0.5j / across * np.exp(1j * (along * (x - y).real + across * (x - y).imag) / L)).sum()
+    m = np.arange(-1, 2)
+    got = far_sum(k, box, bloch, x, y).item() + 0.25j * hankel1(0, k * abs(x - y - m * L)) @ np.exp(
+        1j * beta * m
+    )
+    assert abs(got - want) < 1e-12 * max(1, abs(want))
+
+
+@pytest.mark.parametrize("k", [1.25, 1 + 1e-7, 1.5, 0.001, 2.3 + 0.01j])
+def test_the_rule_turns_the_spectral_form_back_into_a_hankel_function_in_any_cell(k):
+    height = 3.0
+
+    def spectral(bloch):
+        across = bloch.orders(k * L + 0j, np.arange(-20, 21))[1]
+        return (0.5j / across * np.exp(1j * across * height / L)).sum(axis=1)[:, None, None]
+
+    found = adapt(Rule.uniform(k * L + 0j, None, 1e-13), spectral, 1e-13)
+    cells = np.array([0, 1, -7, 40, 300, -1500, 10**4, 10**6])
+    want = 0.25j * hankel1(0, k * np.hypot(cells * L, height))
+    errors = abs(found.rule.weights(cells) @ found.values[:, 0, 0] - want)
+    assert (errors < 1e-13 + 2e-15 * abs(k * L * cells * want)).all()
+
+
+@pytest.mark.parametrize("pole", [2.0, 0.31 + 1e-9j, 2.9 + 1e-4j, 1 + 0.05j])
+def test_the_rule_finds_a_pole_and_passes_it_on_the_side_that_it_is_told(pole):
+    """The transform of 1 / (cos p - cos β) is i exp(ip|j|) / sin p, for Im p ≥ 0."""
+    found = adapt(
+        Rule.uniform(1.3 + 0j, None, 1e-13),
+        lambda b: 1 / (np.cos(pole) - np.cos(b.beta))[:, None, None],
+        1e-13,
+    )
+    rule = found.rule
+    functionals = rule.bloch_at(np.arange(len(rule.arc)), np.nan_to_num(rule.pole)).beta
+    if np.imag(pole) < 1e-3:
+        assert np.sort_complex(functionals[~np.isnan(rule.pole)]) == pytest.approx([-pole, pole], abs=1e-13)
+    cells = np.array([0, 3, -50, 2000, -(10**5)])
+    got = replace(rule, heading=np.sign(functionals.real)).weights(cells) @ found.values[:, 0, 0]
+    assert (abs(got - 1j * np.exp(1j * pole * abs(cells)) / np.sin(pole)) < 1e-12 + 2e-14 * abs(cells)).all()
+
+
+def test_spare_ranks_sample_ahead_and_leave_the_rule_as_it_is():
+    rounds = []
+
+    def sample(bloch):
+        rounds[-1].append(len(bloch))
+        return 1 / (1.001 - np.cos(bloch.beta - 1))[:, None, None]
+
+    rules = []
+    for ranks in (1, 1024):
+        rounds.append([])
+        rules.append(adapt(Rule.uniform(1.3 + 0j, None, 1e-12), sample, 1e-12, ranks).rule)
+    assert np.array_equal(rules[0].t, rules[1].t)
+    assert len(rounds[1]) < len(rounds[0])
+    assert all(900 < count <= 1024 for count in rounds[1])

@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+from oracles import CONDITIONS, named
+from scipy.special import hankel1
+
+from fmmbie import Circle, Kite, Obstacle, Rectangle, Star
+from fmmbie.fmm import fmmlib
+from fmmbie.fmm.inverse import invert
+from fmmbie.fmm.plan import COLUMNS, ROWS, plan
+from fmmbie.fmm.skeleton import Skeleton
+from fmmbie.geometry.points import Points
+from fmmbie.meshing.layout import Placed
+from fmmbie.meshing.mesh import Mesh
+from fmmbie.potentials import kernels
+from fmmbie.potentials.body import CornerStore
+from fmmbie.potentials.kernels import Functionals
+from fmmbie.potentials.operator import Operator
+from fmmbie.runtime.scheduler import Scheduler
+
+
+def noise(*shape):
+    return np.random.default_rng(1).standard_normal((*shape, 2)).view(complex)[..., 0]
+
+
+def operator_of(obstacles, k, nodes):
+    mesh = Mesh.alone([Placed(o, None, n) for n, o in enumerate(obstacles)], complex(k), 1e-10, np.inf, nodes)
+    return Operator.assemble([mesh.boundary(complex(k), CornerStore(1e-12))], Scheduler())[0]
+
+
+@pytest.mark.parametrize(
+    ("shape", "rank"), [((300, 200), 40), ((900, 700), 350), ((50, 400), 50), ((400, 30), 30)]
+)
+def test_a_skeleton_finds_the_rank_and_reproduces_the_matrix(shape, rank):
+    matrix = noise(shape[0], rank) * np.geomspace(1, 1e-9, rank) @ noise(rank, shape[1] + 1)[:, 1:]
+    skeleton = Skeleton.of(matrix, 1e-13)
+    assert len(skeleton.kept) == rank
+    assert abs(skeleton.spread(matrix[:, skeleton.kept].T).T - matrix).max() < 1e-12 * abs(matrix).max()
+
+
+@pytest.mark.parametrize("condition", CONDITIONS, ids=named)
+@pytest.mark.parametrize(("k", "accuracy"), [(1.25, 1e-12), (25 + 1j, 1e-7)])
+def test_the_plan_and_its_inverse_match_the_dense_matrix(condition, k, accuracy):
+    obstacles = [
+        Obstacle(Rectangle((1, 0.6)), condition),
+        Obstacle(Kite(0.3), condition, (0.9, 0)),
+        Obstacle(Circle(0.01), center=(0, 0.35)),
+    ]
+    operator = operator_of(obstacles, k, 400)
+    (planned,) = plan([operator], accuracy, Scheduler())
+    (inverse,) = invert([planned], Scheduler())
+    assert planned.tree[-1].height >= 3
+    every = np.arange(len(operator.points))
+    x = noise(len(every), 3)
+    want = operator.block(every, every) @ x
+    assert np.linalg.norm(planned.apply(x) - want) < 10 * accuracy * np.linalg.norm(want)
+    assert np.linalg.norm(planned.apply(inverse.apply(x)) - x) < 1e-12 * np.linalg.norm(x)
+
+
+def test_open_skeletons_serve_for_the_outside_too():
+    operator = operator_of([Obstacle(Star(2, 0.15, 5))], 8, 2000)
+    boundary, outside = operator.source, Functionals.plain(Points.at([2.4 + 0j, -1 + 3j, 500j]))
+    (planned,) = plan([operator], 1e-12, Scheduler(), [(outside.points.z, np.zeros(3))])
+    rows, columns = planned.candidates(ROWS), planned.candidates(COLUMNS)
+    assert len(rows) < boundary.size / 2
+    traces = kernels.matrix(boundary.k, boundary.tests, outside)
+    assert abs(planned.from_candidates(traces[rows]) - traces).max() < 1e-11 * abs(traces).max()
+    fields, x = kernels.matrix(boundary.k, outside, boundary.sources), noise(boundary.size, 2)
+    assert (
+        abs(fields[:, columns] @ planned.to_candidates(x) - fields @ x).max() < 1e-10 * abs(fields @ x).max()
+    )
+
+
+@pytest.mark.parametrize(("k", "unit"), [(3 + 0j, 1), (2e7 + 1e6j, 1e-7)])
+def test_fmmlib_matches_a_direct_sum(k, unit):
+    sources, targets = unit * noise(900), unit * (noise(1500)[900:] + 0.3)
+    normals, (charges, dipoles) = np.exp(1j * np.arange(900)), noise(2, 900) * [[1], [unit]]
+    got = fmmlib.field(k, sources, normals, charges, dipoles, targets, True, 1e-12)
+
+    def direct(targets):
+        gap = targets[:, None] - sources
+        double = k * hankel1(1, k * abs(gap)) * (gap * normals.conj()).real / abs(gap)
+        return 0.25j * (hankel1(0, k * abs(gap)) @ charges + double @ dipoles)
+
+    assert abs(got[0] - direct(targets)).max() < 1e-11 * abs(got[0]).max()
+    for slope, step in zip(got[1:], 1e-7 * unit * np.array([1, 1j]), strict=True):
+        difference = (direct(targets + step) - direct(targets - step)) / (2 * abs(step))
+        assert abs(slope - difference).max() < 1e-6 * abs(slope).max()
+
+
+def test_fmmlib_is_never_handed_a_box_that_would_crash_it():
+    points = np.linspace(0, 1, 5000) + 0j
+    assert fmmlib.pays(100 + 0j, points, points + 1j, 1)
+    assert not fmmlib.pays(2 * np.pi * 5000 + 0j, points, points + 1j, 1)

@@ -36,9 +36,9 @@ def mpirun():
 @pytest.fixture(scope="session")
 def petsc():
     """PETSc's version and scalar type."""
-    from fmmbie.runtime.krylov import petsc_description
+    from fmmbie.runtime.petsc import description
 
-    return petsc_description() or _missing("PETSc")
+    return description() or _missing("PETSc")
 
 
 @pytest.fixture

@@ -12,8 +12,7 @@ from threadpoolctl import threadpool_info
 from fmmbie._version import VERSION
 from fmmbie.cli.job import DONE, FAILED, Job
 from fmmbie.cli.summary import count
-from fmmbie.runtime import launcher, threads
-from fmmbie.runtime.krylov import petsc_description
+from fmmbie.runtime import launcher, petsc, threads
 
 NEEDED = ("numpy", "scipy.linalg", "finufft", "pyfmmlib", "h5py", "matplotlib")
 
@@ -34,7 +33,7 @@ def run(arguments: Namespace, job: Job) -> int:
         ),
         ("launcher", ", ".join(launchers) or "none on PATH"),
         ("ranks", f"{job.communicator.size}, with {neighbours} on this machine"),
-        ("PETSc", petsc_description() or "none, so GMRES comes from SciPy"),
+        ("PETSc", petsc.description() or "none, so GMRES comes from SciPy"),
         ("threads", f"{share} to a rank, {origin}"),
     ]
     with threads.limit(share):

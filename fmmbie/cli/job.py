@@ -16,7 +16,7 @@ from fmmbie.cli.copies import TURN_SECONDS, complain_once
 from fmmbie.cli.progress import Meter
 from fmmbie.errors import AccuracyWarning, InputError, SingularError
 from fmmbie.runtime import communicator as ranks
-from fmmbie.runtime import launcher
+from fmmbie.runtime import launcher, petsc
 from fmmbie.runtime.communicator import Communicator
 
 Value = TypeVar("Value")
@@ -62,6 +62,7 @@ def supervise(arguments: Namespace, run: Callable[[Job], int]) -> int:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)
+            _start_petsc(arguments, communicator)
             status = run(job)
     except (Exception, KeyboardInterrupt) as error:
         if communicator.size > 1:
@@ -79,6 +80,14 @@ def supervise(arguments: Namespace, run: Callable[[Job], int]) -> int:
     # A launcher may kill rank 0, still printing, as soon as another rank exits with a failing status.
     communicator.gather(None)
     return status or (MISSED if missed else DONE)
+
+
+def _start_petsc(arguments: Namespace, communicator: Communicator) -> None:
+    """If PETSc has options, start it on all ranks together, so that -log_view covers the whole job."""
+    options = arguments.petsc_options
+    wanted = arguments.command == "solve" and arguments.krylov != "scipy"
+    if wanted and (options or os.environ.get("PETSC_OPTIONS")) and petsc.load(options, communicator.comm):
+        petsc.check(options, environment=True)
 
 
 def _reserve_stdout() -> TextIO:

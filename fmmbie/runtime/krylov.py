@@ -1,43 +1,20 @@
-"""GMRES on a block of right-hand sides. Every PETSc call stands here."""
+"""GMRES on a block of right-hand sides. It is PETSc's, or else SciPy's."""
 
-import importlib.util
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from fmmbie.errors import InputError
 from fmmbie.numerics.arrays import EPSILON, Array
+from fmmbie.runtime import petsc
 
 Operator = Callable[[Array], Array]
 
 BASIS_BYTES = 2**29  # the restart length is what fits in this much memory...
 LONGEST_RESTART = 200  # ...up to where orthogonalising costs more than restarting
 LEAST_RESIDUAL = 2e-14  # rounding in the operator hides anything smaller
-
-
-@cache
-def _petsc() -> Any:
-    if importlib.util.find_spec("petsc4py") is None:
-        return None
-    try:
-        import petsc4py
-
-        if "petsc4py.PETSc" not in sys.modules:
-            # PETSc's handler would turn a batch system's SIGTERM into a page of errors.
-            petsc4py.init(["fmmbie", "-no_signal_handler"])
-        from petsc4py import PETSc
-    except (ImportError, OSError, RuntimeError):
-        return None
-    return PETSc
-
-
-def petsc_description() -> str | None:
-    petsc = _petsc()
-    return petsc and "{}.{}.{}, ".format(*petsc.Sys.getVersion()) + np.dtype(petsc.ScalarType).name
 
 
 @dataclass(frozen=True)
@@ -57,14 +34,17 @@ class Krylov:
         name = str(name).lower()
         if name not in ("auto", "petsc", "scipy"):
             raise InputError("krylov", f'is {name!r}; use "auto", "petsc" or "scipy"')
-        if name == "petsc" and not _petsc():
+        options = tuple(options.split() if isinstance(options, str) else options)
+        if name == "petsc" and not petsc.load(options):
             raise InputError(
                 "krylov", 'petsc4py is not installed or does not load; install it, or use "scipy"'
             )
-        name = "petsc" if name != "scipy" and _petsc() else "scipy"
+        name = "petsc" if name != "scipy" and petsc.load(options) else "scipy"
         if options and name != "petsc":
             raise InputError("petsc_options", f"{options[0]} is for PETSc, which is not in use; remove it")
-        return cls(name, tuple(options.split() if isinstance(options, str) else options))
+        if options:
+            petsc.check(options)
+        return cls(name, options)
 
     def solve(
         self, apply: Operator, precondition: Operator, rhs: Array, rtol: float, most: int = 40
@@ -95,48 +75,38 @@ class Krylov:
     def _by_petsc(
         self, apply: Operator, precondition: Operator, b: Array, rtol: float, restart: int, most: int
     ) -> tuple[Array, int]:
-        petsc = _petsc()
+        library = petsc.load()
         # A real build sees the real and imaginary parts as separate unknowns.
-        b = b.view(petsc.ScalarType)
-        matrix = petsc.Mat().createPython([len(b)] * 2, _Shell(apply), comm=petsc.COMM_SELF)
+        b = b.view(library.ScalarType)
+        matrix = library.Mat().createPython([len(b)] * 2, _Shell(apply), comm=library.COMM_SELF)
         matrix.setUp()
         x, rhs = matrix.createVecs()
         rhs.array[:] = b
-        ksp = petsc.KSP().create(comm=petsc.COMM_SELF)
-        database = petsc.Options()
-        options = (*_stable_orthogonalisation(petsc), *self.options)
+        ksp = library.KSP().create(comm=library.COMM_SELF)
         try:
-            ksp.setOperators(matrix)
-            ksp.setType("gmres")
-            ksp.setGMRESRestart(restart)
-            ksp.getPC().setType("python")
-            ksp.getPC().setPythonContext(_Shell(precondition))
-            ksp.setTolerances(rtol=rtol, atol=0, max_it=most)
-            # Other methods keep the side of preconditioning that they support.
-            if "-ksp_type" not in self.options and not database.hasName("ksp_type"):
-                ksp.setPCSide(petsc.PC.Side.RIGHT)
-            database.insertString(" ".join(options))
-            ksp.setFromOptions()
-            ksp.solve(rhs, x)
+            with petsc.options_set(self.options, defaults=_stable_orthogonalisation(library)):
+                ksp.setOperators(matrix)
+                ksp.setType("gmres")
+                ksp.setGMRESRestart(restart)
+                ksp.getPC().setType("python")
+                ksp.getPC().setPythonContext(_Shell(precondition))
+                ksp.setTolerances(rtol=rtol, atol=0, max_it=most)
+                # Other methods keep the side of preconditioning that they support.
+                if not library.Options().hasName("ksp_type"):
+                    ksp.setPCSide(library.PC.Side.RIGHT)
+                ksp.setFromOptions()
+                ksp.solve(rhs, x)
             return x.array.view(complex).copy(), ksp.getIterationNumber()
-        except petsc.Error as error:
-            if error.__cause__ or not self.options:
-                raise error.__cause__ or error from None
-            problem = f"PETSc cannot work with {' '.join(self.options)}; check their spelling and values"
-            raise InputError("petsc_options", problem) from None
         finally:
-            for word in options:
-                if word[:1] == "-" and word[1:2].isalpha():
-                    database.delValue(word)
             for item in (ksp, matrix, x, rhs):
                 item.destroy()
 
 
-def _stable_orthogonalisation(petsc: Any) -> tuple[str, ...]:
+def _stable_orthogonalisation(library: Any) -> tuple[str, ...]:
     """Ask for modified Gram-Schmidt, since the classical default stalls well above rounding level."""
-    renamed = petsc.Sys.getVersion() >= (3, 26, 0)
+    renamed = library.Sys.getVersion() >= (3, 26, 0)
     option = ("-ksp_orthogonalization", "mgs") if renamed else ("-ksp_gmres_modifiedgramschmidt",)
-    return () if petsc.Options().hasName(option[0]) else option
+    return () if library.Options().hasName(option[0]) else option
 
 
 def _recalling(operator: Operator) -> Operator:

@@ -1,0 +1,121 @@
+"""Starting PETSc, and giving it the user's options. petsc4py finalises it when Python exits."""
+
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from fmmbie.errors import InputError
+from fmmbie.runtime import launcher
+
+SOLVER_PREFIXES = ("-ksp_", "-pc_", "-sub_")  # these last for one solve, and the others for the process
+READ_AT_EXIT = ("-options_left", "-options_view", "-citations")  # so they look unused until then
+
+_started: list[Any] = []  # the module or None, after the first attempt
+
+
+def load(options: Sequence[str] = (), world: Any = None) -> Any:
+    """The module `petsc4py.PETSc`, or None if it does not load. Only the first call starts it.
+
+    Starting is collective on PETSc's world, which by default is this rank alone.
+    So any rank may call this at any time, or never, and then make objects on any communicator.
+    If all the ranks of `world` call it together, -log_view gives one table for them all.
+    """
+    if not _started:
+        _started.append(_start(options, world))
+    return _started[0]
+
+
+def description() -> str | None:
+    petsc = load()
+    return petsc and "{}.{}.{}, ".format(*petsc.Sys.getVersion()) + np.dtype(petsc.ScalarType).name
+
+
+@contextmanager
+def options_set(options: Sequence[str], defaults: Sequence[str] = ()) -> Iterator[None]:
+    """Put our `defaults` and the user's `options` in PETSc's database, and blame its errors on the user's."""
+    petsc = load()
+    database = petsc.Options()
+    before = {f"-{name.lower()}": value for name, value in database.getAll().items()}
+    try:
+        database.insertString(" ".join([*defaults, *options]))
+        yield
+    except petsc.Error as error:
+        if error.__cause__ or not options:  # the cause is an exception in a Python operator
+            raise error.__cause__ or error from None
+        raise _refusal(options) from None
+    finally:
+        for name in _grouped([*defaults, *options]):
+            if name in before:
+                database.setValue(name, before[name] or None)
+            else:
+                database.delValue(name)
+
+
+def check(options: Sequence[str], environment: bool = False) -> None:
+    """Refuse bad values, and warn of options that nothing reads; with `environment`, also in PETSC_OPTIONS.
+
+    A solver that never runs reads them, so that a rank with no GMRES to do reaches the same verdict.
+    """
+    petsc = load(options)
+    database = petsc.Options()
+    _begin_log(petsc, _grouped(options).get("-log_view"))
+    ksp = petsc.KSP().create(comm=petsc.COMM_SELF)
+    try:
+        with options_set(options):
+            ksp.getPC().setType("none")
+            ksp.setFromOptions()
+            names = [f"-{name}" for name in database.getAll()] if environment else _grouped(options)
+            unused = [name for name in names if name not in READ_AT_EXIT and not database.used(name[1:])]
+    finally:
+        ksp.destroy()
+    for name in unused:
+        warnings.warn(f"PETSc does not use the option {name}; check its spelling, or remove it", stacklevel=2)
+
+
+def _start(options: Sequence[str], world: Any) -> Any:
+    if world is None and (job := launcher.world()) is not None and job.size > 1:
+        world = launcher.mpi_module().COMM_SELF
+    groups = _grouped(options)
+    lasting = [word for name in groups if not name.startswith(SOLVER_PREFIXES) for word in groups[name]]
+    try:
+        import petsc4py
+
+        if "petsc4py.PETSc" not in sys.modules:
+            # PETSc's handler would turn a batch system's SIGTERM into a page of errors.
+            petsc4py.init(["fmmbie", "-no_signal_handler", *lasting], comm=world)
+        from petsc4py import PETSc
+    except Exception as error:  # a build for another NumPy or MPI fails in many ways
+        if lasting and hasattr(error, "ierr"):
+            _started.append(None)  # PETSc cannot be started twice
+            raise _refusal(lasting) from None
+        return None
+    return PETSc
+
+
+def _begin_log(petsc: Any, words: list[str] | None) -> None:
+    """Honour -log_view though PETSc has started without it. Only its plain table can begin late."""
+    database = petsc.Options()
+    if words and "log_view" not in database.getAll() and words[-1].count(":") < 2:
+        petsc.Log.begin()
+        database.insertString(" ".join(words))
+        database.hasName("log_view")  # marks it as used
+
+
+def _grouped(options: Sequence[str]) -> dict[str, list[str]]:
+    """Each option's words, under its name. PETSc ignores the case of a name."""
+    groups: dict[str, list[str]] = {}
+    words: list[str] = []
+    for word in " ".join(options).split():
+        if word[:1] == "-" and word[1:2].isalpha():
+            words = groups[word.lower()] = []
+        words.append(word)
+    return groups
+
+
+def _refusal(options: Sequence[str]) -> InputError:
+    problem = f"PETSc cannot work with {' '.join(options)}; check their spelling and values"
+    return InputError("petsc_options", problem)

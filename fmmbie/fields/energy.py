@@ -1,6 +1,7 @@
 """Where the power goes. The unit is ∫ Im(ū ∂u/∂n) ds, in which a source in free space supplies 1/4."""
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from scipy.special import cosdg, sindg
@@ -13,7 +14,6 @@ from fmmbie.meshing.layout import ROW
 from fmmbie.numerics.arrays import EPSILON, Array
 from fmmbie.potentials.evaluation import Potential
 from fmmbie.problem.incident import GuidedWave, PlaneWave
-from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.solver.transform import Mode
 
 CLUSTER_GAP = 16  # cells: across a wider gap, the phase between two groups is integrated exactly
@@ -52,11 +52,8 @@ def efficiencies(field: Field) -> list[Efficiencies | None]:
     across = bloch.orders(scene.phase, numbers)[1]
     amplitudes = np.zeros((2, len(bloch), len(numbers)), complex)
     if isinstance(field, RowField) and len(bloch):
-        for expansion in field.background.expansions():
-            samples = expansion.samples(bloch.beta, field.quasi_periodic.states[: len(bloch), :, None])
-            amplitudes[expansion.edge] = scene.rayleigh_lines.amplitudes(bloch.beta, samples, numbers)[
-                :, :, 0
-            ]
+        for edge, samples in enumerate(field.quasi_periodic_samples[:, : len(bloch), :, None]):
+            amplitudes[edge] = scene.rayleigh_lines.amplitudes(bloch.beta, samples, numbers)[:, :, 0]
     for i, (wave, degrees) in enumerate(zip(light.planes, light.degrees, strict=True)):
         orders = numbers - round((phase * cosdg(degrees) - bloch.beta[i].real) / (2 * np.pi))
         if not sindg(degrees):  # with no row, a wave along the axis just goes on
@@ -71,7 +68,7 @@ def efficiencies(field: Field) -> list[Efficiencies | None]:
     return result
 
 
-def power(field: Field, scheduler: Scheduler) -> list[Power | None]:
+def power(field: Field) -> list[Power | None]:
     """For each wave; None for a plane wave. What a lossy row absorbs along its length is the remainder."""
     light = field.scene.illumination
     supplied = _supplied(field)
@@ -83,7 +80,7 @@ def power(field: Field, scheduler: Scheduler) -> list[Power | None]:
         )
         radiated = _radiated_by_row(field)
     else:
-        radiated = _radiated_freely(field, scheduler)
+        radiated = _radiated_freely(field)
     absorbed = _absorbed(field) if field.scene.lossless else supplied - radiated
     return [
         None
@@ -118,8 +115,8 @@ def _carried(field: RowField, number: int, way: int) -> Array:
     mode: Mode = field.modes[number][way]
     arriving = GuidedWave(number, ("right", "left")[way])
     amplitude = np.array([wave == arriving for wave in field.scene.illumination.waves], complex)
-    if field.integral:
-        state = (1j, -1j)[way] * field.integral.residue(mode.beta)
+    for integral in field.integrals:
+        state = (1j, -1j)[way] * integral.residue(mode.beta)
         amplitude += mode.state.conj() @ state / np.vdot(mode.state, mode.state)
     return np.abs(amplitude) ** 2
 
@@ -131,7 +128,7 @@ def _radiated_by_row(field: RowField) -> Array:
     most = int(scene.phase.real / (2 * np.pi)) + 1
     orders = np.arange(-most, most + 1)
     height = 2 * np.abs(remote.functionals.points.z.imag - scene.box.centre.imag).max(initial=0)
-    for expansion in field.expansions if field.integral else ():
+    for expansion in chain(*field.expansions):
         cells, _, mix = expansion.sources
         clusters = np.split(np.arange(len(cells)), 1 + np.flatnonzero(np.diff(cells) > CLUSTER_GAP))
         rule, amplitudes = expansion.spectrum(
@@ -162,7 +159,7 @@ def _radiated_by_row(field: RowField) -> Array:
     return total
 
 
-def _radiated_freely(field: Field, scheduler: Scheduler) -> Array:
+def _radiated_freely(field: Field) -> Array:
     """k ∫ |u∞|² dφ, by the trapezoidal rule."""
     scene = field.scene
     z = np.concatenate(
@@ -174,7 +171,7 @@ def _radiated_freely(field: Field, scheduler: Scheduler) -> Array:
         raise InputError(
             "power", "with no row, the obstacles and sources are too far apart for it; bring them closer"
         )
-    pattern = field.far_field(360 * np.arange(count) / count, scheduler)[0]
+    pattern = field.far_field(360 * np.arange(count) / count)[0]
     return 2 * np.pi * scene.k.real * (np.abs(pattern) ** 2).mean(axis=0)
 
 
@@ -187,7 +184,7 @@ def _absorbed(field: Field) -> Array:
         if lossy and (kind != ROW or not scene.layout.periodic):
             potential = Potential.outer(
                 boundary,
-                field.densities(kind, cells),
+                field.densities(cells)(kind, cells),
                 boundary.outline.panels.start[boundary.outline.corner_zones[:, 2]],
             )
             nodes = np.isin(potential.outline.body, lossy).repeat(

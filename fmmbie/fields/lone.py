@@ -1,59 +1,41 @@
 """Obstacles with no row: one cell in free space."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import cosdg, sindg
 
 from fmmbie.fields.field import Field
-from fmmbie.geometry.points import Points
-from fmmbie.meshing.scene import Scene
 from fmmbie.numerics.arrays import Array, chunks
+from fmmbie.potentials.boundary import Boundary
 from fmmbie.potentials.kernels import Functionals
-from fmmbie.runtime.scheduler import Scheduler
-from fmmbie.solver.batches import Gmres, factorise, solve_batches
+from fmmbie.runtime.split_matrix import SplitMatrix
 
 
 @dataclass(frozen=True)
 class LoneField(Field):
-    density: Array  # (unknowns, waves)
+    density: SplitMatrix  # (unknowns, waves)
 
-    @classmethod
-    def solve(cls, scene: Scene, gmres: Gmres, scheduler: Scheduler) -> "LoneField":
-        light = scene.illumination
-        if not scene.boundaries:
-            return cls(scene, np.zeros((0, len(light.waves)), complex))
-        (boundary,) = scene.boundaries
-        traces = np.zeros((boundary.size, len(light.waves)), complex)
-        traces[:, light.planes] = light.plane_traces(boundary.tests)
-        _, wave, from_sources = light.source_traces(
-            boundary, np.arange(boundary.size), np.zeros(1, int), remote=True
-        )
-        traces[:, wave] = from_sources
-        inverses, labels = factorise(scene, None, scheduler), [(len(light.waves), "")]
-        solved = solve_batches(
-            scene, inverses, labels, lambda _, part: traces[:, part], lambda _, x: x[:0], gmres, scheduler
-        )
-        return cls(scene, solved[0][0])
+    def split_densities(self, cells: Array) -> dict[int, SplitMatrix]:
+        return {0: self.density} if len(cells) else {}
 
-    def densities(self, kind: int, cells: Array) -> Array:
-        return self.density[:, None]
-
-    def outer(self, cell: Array, points: Points, gradient: bool, inside: bool = False) -> Array:
-        return self.pullback(cell, points, gradient, inside)
-
-    def far_cells(self, cells: Array, gradient: bool) -> Callable[[Array, Points], Array]:
-        return lambda _, points: np.zeros((1 + 2 * gradient, len(points), self.waves), complex)
-
-    def far_field(self, degrees: Array, scheduler: Scheduler) -> tuple[Array, Array]:
+    def far_field(self, degrees: Array) -> tuple[Array, Array]:
         k, sources = self.scene.k, self.scene.illumination.boxed
         pattern = np.zeros((len(degrees), self.waves), complex)
-        pattern[:, sources.wave] = far_pattern(k, sources.functionals, degrees)
         for boundary in self.scene.boundaries:
-            for part in chunks(len(degrees), 2**22 / boundary.size):
-                pattern[part] += far_pattern(k, boundary.sources, degrees[part]) @ self.density
+            pattern += radiated(boundary, self.density, degrees)
+        pattern = self.scheduler.communicator.sum(pattern)
+        pattern[:, sources.wave] += far_pattern(k, sources.functionals, degrees)
         return pattern, np.zeros(self.waves)
+
+
+def radiated(boundary: Boundary, density: SplitMatrix, degrees: Array) -> Array:
+    """(angles, columns): u∞ of this rank's part of a density."""
+    pattern = np.zeros((len(degrees), density.shape[1]), complex)
+    sources = boundary.sources[density.rows]
+    for part in chunks(len(degrees) * bool(len(sources)), 2**22 / max(1, len(sources))):
+        pattern[part, density.columns] = far_pattern(boundary.k, sources, degrees[part]) @ density.values
+    return pattern
 
 
 def far_pattern(k: complex, sources: Functionals, degrees: Array) -> Array:

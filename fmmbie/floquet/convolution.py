@@ -31,6 +31,13 @@ class Convolution:
     def accumulate(
         cls, problem: CellProblem, rule: Rule, cells: Array, scheduler: Scheduler
     ) -> "Convolution":
+        with scheduler.stage("background green"):
+            return cls._accumulate(problem, rule, cells, scheduler)
+
+    @classmethod
+    def _accumulate(
+        cls, problem: CellProblem, rule: Rule, cells: Array, scheduler: Scheduler
+    ) -> "Convolution":
         span = int(np.ptp(cells))
         if len(cells) >= FFT_FROM and span < FFT_SPARSITY * len(cells):
             offsets = np.arange(-span, span + 1)
@@ -53,7 +60,7 @@ class Convolution:
 
         shape, inputs = (
             (len(offsets), *identity.shape),
-            (problem.label, offsets, rule.arc, rule.low, rule.order),
+            (problem.label, offsets, rule.arc, rule.low, rule.order, rule.shift),
         )
         parts = batches(problem, len(rule), rule.order)
         table = scheduler.sum(

@@ -1,6 +1,6 @@
 """A field along the whole row, held as its responses at the IFB nodes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,10 +12,13 @@ from fmmbie.numerics.arrays import Array, chunks
 class BlochIntegral:
     """A field along the row, as its response at each IFB node to a few forcings.
 
-    Cell `cells[i]` is forced by the mixture `mix[i]` (forcings, waves) of them.
+    For the incident waves numbered `waves`, cell `cells[i]` is forced by the mixture `mix[i]` (forcings,
+    waves) of them. On a contour with Im β = s, that mixture is held times exp(s `cells[i]`).
     """
 
     rule: Rule
+    waves: Array
+    forcings: Array  # (size, n): the first ones; any others are the remote sources', which depend on β
     responses: Array  # (nodes, size, forcings)
     cells: Array
     mix: Array
@@ -27,12 +30,13 @@ class BlochIntegral:
             np.tensordot(self.rule.interpolation(p, fine[own].t.ravel()), values[p], 1)
             for p, own in self.rule.children(fine)
         ]
-        return BlochIntegral(fine, np.concatenate(parts), self.cells, self.mix)
+        return replace(self, rule=fine, responses=np.concatenate(parts))
 
-    def __add__(self, other: "BlochIntegral") -> "BlochIntegral":
-        """The sum of two fields on one rule. This one's forcings come first."""
-        cells, mix = stacked((self.cells, self.mix), (other.cells, other.mix))
-        return BlochIntegral(self.rule, np.concatenate([self.responses, other.responses], axis=2), cells, mix)
+    def __add__(self, remote: "BlochIntegral") -> "BlochIntegral":
+        """This field plus that of the remote sources, on one rule."""
+        cells, mix = stacked((self.cells, self.mix), (remote.cells, remote.mix))
+        responses = np.concatenate([self.responses, remote.responses], axis=2)
+        return replace(self, responses=responses, cells=cells, mix=mix)
 
     def residue(self, beta: float) -> Array:
         """(size, waves): the residue at the pole `beta` of the field's Floquet–Bloch transform."""
@@ -48,7 +52,7 @@ class BlochIntegral:
             for state, cell in zip(states, cells, strict=True):
                 between = np.tensordot(self.rule.weights(cell - self.cells), self.responses, 1)
                 state[:] = (between @ self.mix).sum(axis=0)
-            return states
+            return states * np.exp(-self.rule.shift * cells)[:, None, None]
         flat = self.responses.swapaxes(0, 1).reshape(size, -1)
         for part in chunks(len(cells), 2**22 / (nodes * (self.mix[0].size + len(self.cells)))):
             mixed = mixtures(self.rule, cells[part], self.cells, self.mix)
@@ -59,7 +63,9 @@ class BlochIntegral:
 def mixtures(rule: Rule, targets: Array, cells: Array, mix: Array) -> Array:
     """(targets, nodes, ...): Σⱼ weights(target - j) mixⱼ, the factor on each node's response."""
     offsets, places = np.unique(targets[:, None] - cells, return_inverse=True)
-    return np.tensordot(rule.weights(offsets)[places.reshape(len(targets), -1)].swapaxes(1, 2), mix, 1)
+    weights = rule.weights(offsets)[places.reshape(len(targets), -1)]
+    weights *= np.exp(-rule.shift * targets)[:, None, None]
+    return np.tensordot(weights.swapaxes(1, 2), mix, 1)
 
 
 def stacked(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:

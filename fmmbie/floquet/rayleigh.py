@@ -33,13 +33,9 @@ class RayleighExpansion:
     edge: int
     near: Array
     far: Array
-    integral: BlochIntegral | None
+    integral: BlochIntegral
     local_cells: Array
     local: Array
-
-    def samples(self, beta: Array, states: Array) -> Array:
-        """(phases, samples, columns) from states (phases, size, columns)."""
-        return self._phased(beta, self._terms(states))
 
     def _terms(self, states: Array) -> Array:
         """(phases, near cells and then the far ones, samples, columns), without their phases."""
@@ -58,8 +54,12 @@ class RayleighExpansion:
     @cached_property
     def sources(self) -> tuple[Array, Array, Array]:
         """The integral's mix and the local samples as one: their cells, a basis, and its mix."""
-        assert self.integral is not None
-        cells, joint = stacked((self.integral.cells, self.integral.mix), (self.local_cells, self.local))
+        integral = self.integral
+        local = self.local[:, :, integral.waves]
+        if integral.rule.shift:
+            with np.errstate(divide="ignore"):  # far downstream the factor alone would overflow
+                local = np.exp(np.log(local) + integral.rule.shift * self.local_cells[:, None, None])
+        cells, joint = stacked((integral.cells, integral.mix), (self.local_cells, local))
         return cells, *compress(joint)
 
     def spectrum(
@@ -70,7 +70,6 @@ class RayleighExpansion:
         They are (nodes, orders, forcings), for the basis of `sources`. The rule for `squared`
         amplitudes resolves leaky poles, since each then comes with its mirror image.
         """
-        assert self.integral is not None
         coarse, basis, split = self.integral.rule, self.sources[1], self.integral.mix.shape[1]
         reach += len(self.near) // 2 + 1
         fine = resolving(coarse, height / self.rayleigh_lines.box.period, reach, self.rayleigh_lines.accuracy)
@@ -125,8 +124,9 @@ class RayleighExpansion:
                 result[:, points] = np.tensordot(factors[:, None] * wave, plane[number], 2)
 
         # Many points in a cell share a few frequencies along it, and a few levels.
-        gather = chebyshev.chebvander(bloch.beta / np.pi, len(BETAS) - 1) @ _FROM_BETAS
+        gather = chebyshev.chebvander(bloch.beta.real / np.pi, len(BETAS) - 1) @ _FROM_BETAS
         frequencies, crowd = ((BETAS + 2 * np.pi * orders[:, None]) / period).ravel(), np.flatnonzero(crowded)
+        decay = self.integral.rule.shift / period
         for slab, levels, blend in self._slabs(height[crowd]):
             rise = np.exp(1j * across.T[:, None] * levels[:, None])
             # Shaped (the value and maybe ∂y, orders, levels, nodes).
@@ -139,10 +139,11 @@ class RayleighExpansion:
                 )
                 lines = lines.transpose(0, 2, 4, 1, 3).reshape(len(rise), len(used), waves, len(frequencies))
                 if gradient:
-                    lines = np.array([lines[0], 1j * frequencies * lines[0], lines[1]])
+                    lines = np.array([lines[0], (1j * frequencies - decay) * lines[0], lines[1]])
                 for part in chunks(len(these), 2**22 / lines[..., 0].size):
                     points = crowd[slab[these[part]]]
                     values = _fourier(frequencies, lines, x[points], self.rayleigh_lines.accuracy)
+                    values *= np.exp(-decay * x[points])
                     result[:, points] = np.einsum("gvwp,pv->gpw", values, blend[these[part]][:, used])
         return result
 

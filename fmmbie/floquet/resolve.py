@@ -26,7 +26,7 @@ def resolving(coarse: Rule, height: float, reach: float, accuracy: float, over_r
     while pending.any():
         trial = rule[pending]
         across = trial.bloch.orders(phase, grazing)[1][:, :, None]
-        phases = np.exp(1j * (across * heights + reach * trial.bloch.beta[:, None, None]))
+        phases = np.exp(1j * (across * heights + reach * trial.bloch.beta.real[:, None, None]))
         weighted = trial.jacobian[:, :, None] * (phases / across if over_root else phases).reshape(
             *trial.t.shape, -1
         )

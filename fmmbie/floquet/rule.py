@@ -30,7 +30,7 @@ _DESCENT_WEIGHTS = 3.25 * gauss(48).weights * 2 * _DESCENT * np.exp(-(_DESCENT**
 class Rule:
     """Panel p covers [low[p], high[p]] of arc `arc[p]`.
 
-    `pole[p]` is the t of its pole, or NaN. `heading[p]` is 1 if the pole lies above the real β axis,
+    `pole[p]` is the t of its pole, or NaN. `heading[p]` is 1 if the pole lies above the contour,
     or moves there under loss, and -1 if below.
     """
 
@@ -41,9 +41,10 @@ class Rule:
     pole: Array
     heading: Array
     order: int
+    shift: float = 0.0  # Im β along the whole contour
 
     @classmethod
-    def uniform(cls, phase: complex, nodes: int | None, accuracy: float) -> "Rule":
+    def uniform(cls, phase: complex, nodes: int | None, accuracy: float, shift: float = 0.0) -> "Rule":
         """Equal panels with at least `nodes` nodes in all, or else one to an arc, to start adapting from."""
         kappa = abs(float(wrap(phase.real)))
         arc = np.flatnonzero(np.array([kappa, np.pi - kappa] * 2))
@@ -51,7 +52,7 @@ class Rule:
         each = -(-nodes // len(arc)) if nodes else enough
         pieces = -(-each // MOST_ORDER)
         zero = np.zeros(len(arc))
-        whole = cls(phase, arc, zero, zero + 1, zero + complex(np.nan), zero, -(-each // pieces))
+        whole = cls(phase, arc, zero, zero + 1, zero + complex(np.nan), zero, -(-each // pieces), shift)
         return whole.split(np.full(len(arc), pieces))
 
     def __len__(self) -> int:
@@ -97,8 +98,10 @@ class Rule:
 
     def bloch_at(self, panel: Array, t: Array) -> Bloch:
         start, step = self._arcs[0][panel], self.direction[panel] * self._distance(panel, t)
-        kappa, loss = wrap(self.phase.real), 1j * self.phase.imag
-        return Bloch(start + step, wrap(kappa - start) - step + loss, wrap(kappa + start) + step + loss)
+        kappa, loss, shift = wrap(self.phase.real), 1j * self.phase.imag, 1j * self.shift
+        right, left = wrap(kappa - start) - step, wrap(kappa + start) + step
+        beta = start + step + shift if self.shift else start + step
+        return Bloch(beta, right + (loss - shift), left + (loss + shift))
 
     def pieces(self, wanted: Array) -> Array:
         """A pole must stay in the middle of a panel, so it takes an odd number."""
@@ -137,7 +140,7 @@ class Rule:
         return 2 * np.pi * self.direction[panel] * basis * self.jacobian[panel] * (self.t[panel] - pole)
 
     def weights(self, cells: Array) -> Array:
-        """(cells, nodes): the transform at the cells j, from f at the nodes."""
+        """(cells, nodes): exp(shift j) times the transform at the cells j, from f at the nodes."""
         panels = np.arange(len(self.arc))
         panel, j = np.tile(panels, len(cells)), np.repeat(np.asarray(cells, float), len(panels))
         turning = np.abs(j) * (2 * self.half * self.speed(panels, self.high))[panel]

@@ -82,6 +82,14 @@ class Place:
     on_corner: Array
     points: Points
 
+    @classmethod
+    def join(cls, parts: Sequence["Place"]) -> "Place":
+        body, on_boundary, on_corner = (
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("body", "on_boundary", "on_corner")
+        )
+        return cls(body, on_boundary, on_corner, Points.join([part.points for part in parts]))
+
 
 @dataclass(frozen=True)
 class Outline:

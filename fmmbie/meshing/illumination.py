@@ -48,7 +48,6 @@ class Sources:
         """Sources between the heights `band` go in the box."""
         found = {i: wave for i, wave in enumerate(waves) if isinstance(wave, PointSource)}
         z = np.array([complex(*wave.position) for wave in found.values()], complex)
-        moment = np.array([complex(*wave.dipole or (0, 0)) for wave in found.values()], complex)
         cell, place = locator.locate(z)
         for number, kind, body, on in zip(
             found, locator.layout.kind(cell), place.body, place.on_boundary, strict=True
@@ -57,11 +56,17 @@ class Sources:
             if on or (host and not host.obstacle.boundary.refraction):
                 where = "on a boundary" if on else f"inside {host}, which is solid"
                 raise InputError("source", f"{found[number].position} is {where}; move it into the open")
-        charge = np.array([wave.dipole is None for wave in found.values()], float)
-        functionals = Functionals(place.points, np.exp(1j * np.angle(moment)), charge, np.abs(moment))
+        functionals = source_functionals(list(found.values()), place.points)
         return cls(
             np.array(list(found), int), functionals, cell, place.body, (z.imag < band[0]) | (z.imag > band[1])
         )
+
+
+def source_functionals(sources: Sequence[PointSource], points: Points) -> Functionals:
+    """Each is a unit charge, or else its dipole."""
+    moment = np.array([complex(*source.dipole or (0, 0)) for source in sources], complex)
+    charge = np.array([source.dipole is None for source in sources], float)
+    return Functionals(points, np.exp(1j * np.angle(moment)), charge, np.abs(moment))
 
 
 @dataclass(frozen=True)

@@ -64,6 +64,11 @@ class Layout:
         kinds = np.array([number.get(own, VACANT) for own in defects.values()], int)
         return cls(period, True, contents, np.array(list(defects), int), kinds)
 
+    @cached_property
+    def cells_of(self) -> dict[int, Array]:
+        """By kind, the defects that hold obstacles."""
+        return {kind: self.cells[these] for kind, these in groups(self.kinds) if kind != VACANT}
+
     def kind(self, cells: Array) -> Array:
         if not len(self.cells):
             return np.full(np.shape(cells), ROW if self.contents else VACANT)

@@ -82,7 +82,7 @@ class Scene:
         """This scene with `meshes`, refined for what stands near them."""
         period, finer = self.layout.period, []
         for kind, mesh in enumerate(meshes):
-            neighbours = [(self.meshes[other], m) for own, other, m in self.neighbour_pairs if own == kind]
+            neighbours = [(self.meshes[other], m) for other, m in self.neighbours[kind]]
             surroundings = Surroundings(self.meshes[kind], neighbours, period, self.sources_near(kind))
             finer.append(surroundings.resolve(mesh, self.accuracy.mesh))
         store = CornerStore(self.accuracy.algebra)
@@ -107,12 +107,22 @@ class Scene:
         return not self.k.imag and all(obstacle.boundary.lossless for obstacle in self.structure.row)
 
     @property
+    def is_quasi_periodic(self) -> bool:
+        """Whether plane waves alone fall on a row without defects."""
+        light = self.illumination
+        return len(light.planes) == len(light.waves) and not len(self.layout.cells)
+
+    @property
     def unknowns(self) -> int:
         return sum(boundary.size for boundary in self.boundaries)
 
     @cached_property
-    def neighbour_pairs(self) -> list[tuple[int, int, int]]:
-        return self.layout.neighbour_pairs(self.illumination.near)
+    def neighbours(self) -> list[list[tuple[int, int]]]:
+        """By kind, each (other kind, m) where a cell of that kind has the other m cells to its right."""
+        found: list[list[tuple[int, int]]] = [[] for _ in self.layout.contents]
+        for kind, other, m in self.layout.neighbour_pairs(self.illumination.near):
+            found[kind].append((other, m))
+        return found
 
     @cached_property
     def locator(self) -> Locator:
@@ -136,16 +146,15 @@ class Scene:
         cells = np.unique(sources.cell[~sources.remote, None] + self.shifts)
         return cells[self.layout.kind(cells) == ROW]
 
-    def upstream_gain(self, cells: Array) -> Array:
-        """(cells, waves): how far above 1 a damped plane wave rises on the obstacles of these cells."""
-        light, upstream_gain = self.illumination, np.ones((len(cells), len(self.illumination.waves)))
+    def upstream_gain(self, cells: Array, shifts: Array | float = 0.0) -> Array:
+        """(cells, waves): how far above 1 a damped plane wave, times exp(shift j), rises in the cells j."""
+        light, gain = self.illumination, np.ones((len(cells), len(self.illumination.waves)))
         if self.k.imag and self.boundaries:
             corners = self.locator.bounds.real.ravel()[:, None] + 1j * np.array(light.levels)
             size = np.abs(light.plane_traces(Functionals.plain(Points.at(corners.ravel())))).max(axis=0)
-            upstream_gain[:, light.planes] = np.maximum(
-                1, size * np.exp(-cells[:, None] * light.bloch.beta.imag)
-            )
-        return upstream_gain
+            decay = light.bloch.beta.imag - np.broadcast_to(shifts, len(light.waves))[light.planes]
+            gain[:, light.planes] = np.maximum(1, size * np.exp(-cells[:, None] * decay))
+        return gain
 
     def sources_near(self, kind: int) -> Array:
         """The sources that some cell of this kind has near it, relative to that cell."""

@@ -15,9 +15,9 @@ from fmmbie.cases.files import FileError, PathLike, blaming
 from fmmbie.errors import InputError
 from fmmbie.results.result import Result, Tree
 from fmmbie.runtime.communicator import Communicator
+from fmmbie.solution.stored import FORMAT_VERSION, upgraded
 
 FORMAT = "fmmbie result"
-FORMAT_VERSION = 1  # raise it when an old reader would misread a new file, and add a fixture
 CHECKSUM_FROM = 256  # entries; on a smaller array the index of chunks outweighs the data
 
 
@@ -49,7 +49,7 @@ def load(path: PathLike, comm: Any = None) -> Result:
 
     def state(step: int) -> Tree | None:
         with _reading(name):
-            return _fetch(file, f"solutions/{step}") if str(step) in file["solutions"] else None
+            return upgraded(_fetch(file, f"solutions/{step}")) if str(step) in file["solutions"] else None
 
     return Result(outputs, report, case, files, state, communicator)
 

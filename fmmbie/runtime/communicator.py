@@ -2,17 +2,20 @@
 
 import os
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
-from fmmbie.numerics.arrays import Array
+from fmmbie.numerics.arrays import Array, chunks
 from fmmbie.runtime import launcher
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+
+MESSAGE_BYTES = 2**24  # a reduction goes in parts: MPI counts in 32 bits, and copies what it sums
 
 # Called with an exception that a task raised on this rank, before the other ranks hear of it.
 # A program that would rather abort at once than let them finish their tasks sets it.
@@ -46,67 +49,100 @@ class Communicator:
 
     def gather(self, item: Any) -> list[Any]:
         """Every rank's item, on every rank."""
-        if self.size == 1:
-            return [item]
-        from mpi4py.util import pkl5  # plain allgather stops at 2 GB
+        return [item] if self.size == 1 else self._objects().allgather(item)
 
-        return pkl5.Intracomm(self.comm).allgather(item)
+    def broadcast(self, item: Any, root: int = 0) -> Any:
+        """The item of rank `root`."""
+        return item if self.size == 1 else self._objects().bcast(item, root)
 
-    def broadcast(self, item: Any) -> Any:
-        """Rank 0's item."""
-        return item if self.size == 1 else self.comm.bcast(item)
+    def exchange(self, items: Sequence[Any]) -> list[Any]:
+        """Send `items[r]` to rank r, and return what each rank sent to this one."""
+        return list(items) if self.size == 1 else self._objects().alltoall(items)
 
     def sum(self, array: Array) -> Array:
-        """The sum of the ranks' arrays, by an MPI reduction."""
-        if self.size > 1:
-            array = np.ascontiguousarray(array)
-            self.comm.Allreduce(launcher.mpi_module().IN_PLACE, array)
+        """The sum of the ranks' arrays, by an MPI reduction. The argument may be overwritten."""
+        if self.size == 1:
+            return array
+        self._raise_together()
+        array = np.ascontiguousarray(array)
+        for part in chunks(array.size, MESSAGE_BYTES / array.itemsize):
+            self.comm.Allreduce(launcher.mpi_module().IN_PLACE, array.reshape(-1)[part])
         return array
 
     def share(self, costs: Sequence[float]) -> list[int]:
         """This rank's tasks. The dearest task left always goes to the least loaded rank."""
-        loads, mine = np.zeros(self.size), []
-        for task in np.argsort(-np.asarray(costs, float), kind="stable").tolist():
-            rank = int(loads.argmin())
-            loads[rank] += max(costs[task], 1e-300)
-            if rank == self.rank:
-                mine.append(task)
-        return sorted(mine)
+        return np.flatnonzero(deal(costs, self.size) == self.rank).tolist()
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """An exception on some ranks is raised on all, when the others next need a message or finish."""
+        try:
+            yield
+        except Exception as error:
+            if getattr(error, "raised_on", None) != id(self.comm):
+                self._raise_together(error)
+            raise
+        self._raise_together()
 
     def collect(self, work: Callable[[], Result]) -> list[Result]:
         """Run `work` on each rank and gather the results. If it raises on one, it raises on all."""
+        with self.together():
+            try:
+                result = work()
+            except Exception as error:
+                if on_error and self.size > 1:
+                    on_error(error)
+                raise
+            return self.gather(result)
+
+    @contextmanager
+    def split(self, group: int) -> Iterator["Communicator"]:
+        """The ranks that name the same `group`, in their order here."""
         if self.size == 1:
-            return [work()]
-        outcome: tuple[Any, Exception | None]
+            yield self
+            return
+        self._raise_together()
+        part = Communicator(self.comm.Split(group, self.rank))
         try:
-            outcome = work(), None
-        except Exception as error:
-            if on_error:
-                on_error(error)
-            outcome = None, _portable(error)
-        outcomes = self.gather(outcome)
-        for _, failure in outcomes:
-            if failure:
-                raise failure
-        return [result for result, _ in outcomes]
-
-    def map(self, function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
-        """`function` of each task, computed on one rank and known to all."""
-        mine = self.share([1.0] * len(tasks))
-        parts = self.collect(lambda: {i: function(tasks[i]) for i in mine})
-        results = {i: result for part in parts for i, result in part.items()}
-        return [results[i] for i in range(len(tasks))]
-
-    def split(self, groups: int) -> tuple[int, "Communicator"]:
-        """Divide into at most `groups` groups; return this rank's number and its communicator."""
-        group = self.rank % groups
-        return group, self if self.size == 1 else Communicator(self.comm.Split(group, self.rank))
+            with part.together():
+                yield part
+        finally:
+            part.comm.Free()
 
     def abort(self, status: int) -> NoReturn:
         """End every rank now. Not collective."""
         if self.size > 1:
             self.comm.Abort(status)
         os._exit(status)
+
+    def _objects(self) -> Any:
+        """The communicator, for Python objects of any size. Plain mpi4py stops at 2 GB."""
+        from mpi4py.util import pkl5
+
+        self._raise_together()
+        return pkl5.Intracomm(self.comm)
+
+    def _raise_together(self, error: Exception | None = None) -> None:
+        """Every message begins with this one, so a rank that has failed can meet the others anywhere."""
+        if self.size == 1:
+            return
+        failures = np.array([error is not None], np.int32)
+        self.comm.Allreduce(launcher.mpi_module().IN_PLACE, failures)
+        if failures[0]:
+            errors = self.comm.allgather(error and _portable(error))
+            first = next(rank for rank, failure in enumerate(errors) if failure)
+            raised = error if error and first == self.rank else errors[first]
+            raised.raised_on = id(self.comm)  # type: ignore[union-attr]
+            raise raised
+
+
+def deal(costs: Sequence[float] | Array, ranks: int) -> Array:
+    """The rank of each task, if the dearest task left always goes to the least loaded rank."""
+    loads, owners = np.zeros(ranks), np.zeros(len(costs), int)
+    for task in np.argsort(-np.asarray(costs, float), kind="stable").tolist():
+        owners[task] = loads.argmin()
+        loads[owners[task]] += max(costs[task], 1e-300)
+    return owners
 
 
 def _portable(error: Exception) -> Exception:

@@ -10,7 +10,7 @@ import numpy as np
 
 from fmmbie.numerics.arrays import Array, chunks
 from fmmbie.runtime import launcher, memory, threads
-from fmmbie.runtime.checkpoint import Checkpoint, digest
+from fmmbie.runtime.checkpoint import Checkpoint
 from fmmbie.runtime.communicator import Communicator, Result, Task
 
 Progress = Callable[[str, int, int], None]
@@ -173,7 +173,7 @@ class Scheduler:
         return result
 
     def _file(self, *inputs: object) -> str:
-        return f"{self._stage.replace(' ', '-')}-{digest(*inputs)}"
+        return Checkpoint.name(self._stage, *inputs)
 
     def _tell(self, done: int, total: int) -> None:
         if self.progress and not self._in_task:

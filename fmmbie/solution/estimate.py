@@ -18,7 +18,6 @@ from fmmbie.geometry.points import Points
 from fmmbie.meshing.layout import VACANT
 from fmmbie.numerics.arrays import Array, groups
 from fmmbie.potentials.boundary import Boundary
-from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.solver.batches import Gmres
 
 MOST_CELLS = 6  # in which extinction is checked
@@ -65,33 +64,28 @@ class Estimate:
         ]
 
 
-def estimate(field: Field, gmres: Gmres, scheduler: Scheduler) -> Estimate:
+def estimate(field: Field, gmres: Gmres) -> Estimate:
     scene = field.scene
     cells = _cells(field)
     sizes = scene.illumination.sizes
     roughness = [np.zeros(len(boundary.outline.panels)) for boundary in scene.boundaries]
     checks: list[tuple[int, Points]] = []
-    kinds = scene.layout.kind(cells)
+    kinds, densities = scene.layout.kind(cells), field.densities(cells)
     for kind, these in groups(kinds):
         tails = _tails(
             scene.boundaries[kind],
-            field.densities(kind, cells[these]) / (sizes * scene.upstream_gain(cells[these])),
+            densities(kind, cells[these]) / (sizes * scene.upstream_gain(cells[these])),
         )
         roughness[kind] = tails.max(axis=1)
         # Every kind of cell is looked at, and where there are many of one, its roughest.
         for i in np.argsort(-tails.max(axis=0), kind="stable")[: max(1, MOST_CELLS // len(set(kinds)))]:
             checks.append((int(cells[these[i]]), _just_inside(scene.boundaries[kind], tails[:, i])))
 
-    def extinction(some: list[tuple[int, Points]]) -> Array:
-        cell = np.concatenate([np.full(len(points), number) for number, points in some])
-        values = field.outer(cell, Points.join([points for _, points in some]), False, inside=True)[0]
-        return (np.abs(values) / scene.upstream_gain(cell)).max(axis=0)
-
-    shares = [
-        checks[rank :: scheduler.communicator.size]
-        for rank in range(min(len(checks), scheduler.communicator.size))
-    ]
-    residual = np.max([0 * sizes, *scheduler.map(extinction, shares)], axis=0)
+    residual = 0 * sizes
+    if checks:
+        cell = np.concatenate([np.full(len(points), number) for number, points in checks])
+        values = field.outer(cell, Points.join([points for _, points in checks]), False, inside=True)[0]
+        residual = (np.abs(values) / scene.upstream_gain(cell)).max(axis=0)
     parts = {"mesh": residual, "gmres": gmres.residual * sizes / 10, "resonance": residual * gmres.gain / 3}
     if isinstance(field, RowField):
         known = field.sensitivity

@@ -1,59 +1,53 @@
 """The method, stage by stage, for one mesh. docs/method.md tells it in words."""
 
-import numpy as np
-
-from fmmbie.fields.row import RowField, Sensitivity
+from fmmbie.fields.lone import LoneField
+from fmmbie.fields.row import RowField
 from fmmbie.floquet.convolution import Convolution
-from fmmbie.floquet.integral import BlochIntegral, compress
-from fmmbie.floquet.solves import solve_cells
 from fmmbie.meshing.scene import Scene
-from fmmbie.numerics.arrays import Array
 from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.solver.background import Background
 from fmmbie.solver.batches import Gmres
-from fmmbie.solver.cell import Cells
-from fmmbie.solver.rayleigh_samples import LocalSamples
+from fmmbie.solver.cell import Cells, lone_density
+from fmmbie.solver.contours import contours
 from fmmbie.solver.tbc import TransparentBoundary
 from fmmbie.solver.transform import InverseTransform
 
 
 def solve_row(scene: Scene, nodes: int | None, gmres: Gmres, scheduler: Scheduler) -> RowField:
     """Scatter the scene's waves off its row and defects. `nodes` fixes the IFB rule."""
-    light, count = scene.illumination, len(scene.illumination.waves)
+    # Stages 1 to 3: each cell in free space, its interface, and its scattering matrix by source batches.
     cells = Cells.solve(scene, gmres, scheduler)
+
+    # Stage 4: the cell problem at the Bloch phase of each plane wave, and at the IFB nodes.
     background = Background.of(scene, cells, scheduler)
-    with scheduler.stage("plane waves"):
-        quasi_periodic, gain, grazing = background.plane_waves(scheduler)
-    if len(light.planes) == count and not len(scene.layout.cells):
-        return RowField(scene, background, quasi_periodic, Sensitivity(0, gain, grazing, np.zeros(count)))
+    quasi_periodic, sensitivity = background.plane_waves()
+    if scene.is_quasi_periodic:
+        return RowField(scene, scheduler, background, quasi_periodic, sensitivity)
 
-    with scheduler.stage("ifb rule"):
-        transform = InverseTransform.of(background, nodes, scheduler)
-        problem, rule = background.problem, transform.rule
-        quasi_periodic += transform.guided_waves(light.waves)
-        remote = background.remote_integral(rule, scheduler) if len(light.remote) else None
+    integrals, incoming, modes = [], cells.nothing_incoming(scene), []
+    for shift, waves in contours(scene):
+        transform = InverseTransform.of(background, nodes, shift)
+        quasi_periodic += transform.guided_waves(waves)
+        remote = background.remote_integral(transform.rule, waves)
 
-    tbc = TransparentBoundary(scene, cells)
-    forcing, densities = tbc.source_forcing(), dict[int, Array]()
-    if len(scene.layout.cells):
-        with scheduler.stage("background green"):
-            green = Convolution.accumulate(problem, rule, tbc.active, scheduler)
-        with scheduler.stage("tbc"):
-            arriving = quasi_periodic.leap(tbc.active, count) + (remote.leap(tbc.active) if remote else 0)
-            forcing, densities, trapping = tbc.solve(green, forcing, arriving, gmres)
-            gain = np.maximum(gain, trapping)
+        # Stage 5: the TBC, through the background Green's function between the defects' cells.
+        tbc = TransparentBoundary(scene, cells, shift, waves)
+        forcing, trapping = tbc.source_forcing(), 0.0
+        if len(scene.layout.cells):
+            green = Convolution.accumulate(background.problem, transform.rule, tbc.active, scheduler)
+            forcing, trapping = tbc.solve(green, forcing, quasi_periodic, remote, incoming, gmres, scheduler)
 
-    with scheduler.stage("leap"):
-        basis, mix = compress(forcing)
-        own = BlochIntegral(
-            rule, solve_cells(problem, rule.bloch, lambda _: basis, scheduler, rule.order), tbc.active, mix
+        # Stage 6: the responses at the IFB nodes, from which the field leaps to any cell and is pulled back.
+        integral = background.integral(transform.rule, waves, tbc.active, forcing, remote)
+        integrals += [integral] if integral else []
+        modes += transform.modes
+        sensitivity = sensitivity.after(
+            transform.error, waves, trapping, transform.drift(quasi_periodic, integral)
         )
-        integral = own.on(remote.rule) + remote if remote else own if len(tbc.active) else None
-        problem.forget()
-        local = LocalSamples.of(scene, densities, scheduler)
-    sensitivity = Sensitivity(
-        transform.error, gain, grazing, transform.drift(quasi_periodic, integral, count)
-    )
-    return RowField(
-        scene, background, quasi_periodic, sensitivity, transform.modes, integral, basis, densities, local
-    )
+    defects = cells.densities(incoming)
+    return RowField(scene, scheduler, background, quasi_periodic, sensitivity, modes, integrals, defects)
+
+
+def solve_lone(scene: Scene, gmres: Gmres, scheduler: Scheduler) -> LoneField:
+    """Without a row there is one cell in free space, and the incident waves are its source batches."""
+    return LoneField(scene, scheduler, lone_density(scene, gmres, scheduler))

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from fmmbie.errors import InputError
-from fmmbie.fields.row import RowField, Sensitivity
+from fmmbie.fields.row import RowField
 from fmmbie.floquet.adapt import nearest_pole
 from fmmbie.floquet.rule import Rule
 from fmmbie.meshing.scene import Scene
 from fmmbie.meshing.validation import wavenumber_of
 from fmmbie.numerics.arrays import EPSILON, Array
+from fmmbie.potentials.body import CornerStore
 from fmmbie.problem.incident import GuidedWave
 from fmmbie.problem.settings import Settings
 from fmmbie.problem.structure import Structure
@@ -21,7 +22,7 @@ from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.solution.diagnostics import Diagnostics
 from fmmbie.solution.estimate import estimate
 from fmmbie.solution.solution import Solution
-from fmmbie.solver.background import Background
+from fmmbie.solver.background import Background, Sensitivity
 from fmmbie.solver.batches import Gmres
 from fmmbie.solver.cell import Cells
 from fmmbie.solver.transform import InverseTransform, Mode
@@ -62,24 +63,21 @@ def guided_modes(
     if not any(obstacle.boundary.binds_waves for obstacle in row.row):
         return []
     gmres = Gmres(settings.krylov, scene.accuracy.algebra)
-    with threads.limit(scheduler.threads_for(scene.unknowns)):
+    with threads.limit(scheduler.threads_for(scene.unknowns)), scheduler.communicator.together():
         background = Background.of(scene, Cells.solve(scene, gmres, scheduler), scheduler)
-        transform, modes = InverseTransform.of(background, None, scheduler), []
+        transform, modes = InverseTransform.of(background, None), []
         for number, (mode, _) in enumerate(transform.modes):
-            light = replace(scene.illumination, waves=(GuidedWave(number),))
-            quasi_periodic = transform.guided_waves(light.waves)
-            known = Sensitivity(
-                transform.error, np.ones(1), np.zeros(1), transform.drift(quasi_periodic, None, 1)
-            )
-            own = RowField(
-                replace(scene, illumination=light), background, quasi_periodic, known, transform.modes
-            )
-            found = estimate(own, gmres, scheduler)
+            lit = replace(scene, illumination=replace(scene.illumination, waves=(GuidedWave(number),)))
+            alone = replace(transform, background=replace(background, scene=lit))
+            wave = alone.guided_waves(np.zeros(1, int))
+            known = Sensitivity(transform.error, np.ones(1), np.zeros(1), alone.drift(wave, None))
+            own = RowField(lit, scheduler, alone.background, wave, known, transform.modes)
+            found = estimate(own, gmres)
             diagnostics = Diagnostics(
                 settings.tolerance, settings.krylov.name, gmres.iterations, found.error, found.cause, True
             )
             velocity = _group_velocity(scene, transform.rule, mode, gmres, scheduler)
-            modes.append(GuidedMode(mode.beta, velocity, Solution(own, diagnostics, scheduler)))
+            modes.append(GuidedMode(mode.beta, velocity, Solution(own, diagnostics)))
     return modes
 
 
@@ -89,9 +87,10 @@ def _group_velocity(scene: Scene, rule: Rule, mode: Mode, gmres: Gmres, schedule
     room = float(panel.half[0] * panel.speed(np.array(0), panel.pole[0].real))
     # Near a band edge the wave is as slow as the pole is close to its mirror image.
     loss = max(STEP * room * min(1, room), 1e3 * EPSILON)
-    lossy = replace(
-        scene, illumination=replace(scene.illumination, k=scene.k + 1j * loss / scene.layout.period)
-    )
+    k = scene.k + 1j * loss / scene.layout.period
+    store = CornerStore(scene.accuracy.algebra)
+    boundaries = [mesh.boundary(k, store) for mesh in scene.meshes]
+    lossy = replace(scene, illumination=replace(scene.illumination, k=k), boundaries=boundaries)
     background = Background.of(lossy, Cells.solve(lossy, gmres, scheduler), scheduler)
     panel = replace(panel, phase=lossy.phase)
     pole = nearest_pole(panel, background.problem.respond(panel.bloch, background.probes))

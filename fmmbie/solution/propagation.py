@@ -37,7 +37,7 @@ def at_points(field: Field, diagnostics: Diagnostics, z: Array, values: Array) -
     phase = EPSILON * abs(scene.k) / 2 * (np.abs(z)[:, None] * magnitude).max(axis=0)
     if isinstance(field, RowField):
         phase += field.sensitivity.drift * np.ptp(np.append(z, _radiators(scene)).real) / period
-    upstream_gain = _upstream_gain(scene, z)
+    upstream_gain = _upstream_gain(field, z)
     error = diagnostics.error * upstream_gain
     errors = {
         "damping" if (upstream_gain > SWOLLEN * sizes).any() else diagnostics.cause: error / sizes,
@@ -66,18 +66,22 @@ def of_far_field(field: Field, diagnostics: Diagnostics, pattern: Array, grazing
     return {"weak": error / sizes, "grazing": grazing / sizes, "phase": phase * np.isfinite(sizes)}
 
 
-def _upstream_gain(scene: Scene, z: Array) -> Array:
-    """For each wave, the size of a damped plane wave where the error at these points is made.
+def _upstream_gain(field: Field, z: Array) -> Array:
+    """For each wave, how much a damped plane wave magnifies the error at these points.
 
-    That is on the obstacles beside them, and on any defect, whose error the transform spreads.
+    Error is made on the obstacles beside them, and on each defect. From there it decays along the row
+    only as far as the IFB contour is shifted.
     """
+    scene, layout = field.scene, field.scene.layout
     if not (scene.k.imag and scene.boundaries):
-        return np.ones(len(scene.illumination.waves))
-    x, layout = np.array([[z.real.min()], [z.real.max()]]), scene.layout
+        return np.ones(field.waves)
+    x = np.array([[z.real.min()], [z.real.max()]])
     cells = np.round(x / layout.period) * layout.periodic + scene.shifts
     distance = np.abs(x - cells * layout.period) - np.abs(scene.locator.bounds.real).max()
     beside = scene.upstream_gain(cells.ravel()) * np.exp(-scene.k.imag * distance.clip(0)).reshape(-1, 1)
-    return np.vstack([beside, scene.upstream_gain(layout.cells)]).max(axis=0, initial=1)
+    shifts = field.contour_shifts if isinstance(field, RowField) else np.zeros(field.waves)
+    from_defects = scene.upstream_gain(layout.cells, shifts) * np.exp(-shifts * x / layout.period).max(axis=0)
+    return np.vstack([beside, from_defects]).max(axis=0, initial=1)
 
 
 def _grazing(field: Field) -> Array:

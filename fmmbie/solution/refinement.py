@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from fmmbie.fields.field import Field
-from fmmbie.fields.lone import LoneField
 from fmmbie.fields.row import RowField
 from fmmbie.meshing.cost import Cost
 from fmmbie.meshing.mesh import Mesh
@@ -15,7 +14,7 @@ from fmmbie.problem.structure import Structure
 from fmmbie.runtime import memory, threads
 from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.solution.estimate import Estimate, estimate
-from fmmbie.solution.method import solve_row
+from fmmbie.solution.method import solve_lone, solve_row
 from fmmbie.solver.batches import Gmres
 from fmmbie.solver.transform import NO_DIGITS, singular
 
@@ -54,9 +53,9 @@ def _attempt(scene: Scene, settings: Settings, scheduler: Scheduler) -> Attempt:
         if scene.layout.periodic:
             field: Field = solve_row(scene, settings.ifb_nodes, gmres, scheduler)
         else:
-            field = LoneField.solve(scene, gmres, scheduler)
+            field = solve_lone(scene, gmres, scheduler)
         with scheduler.stage("error estimate"):
-            return Attempt(field, scheduler.agree(estimate(field, gmres, scheduler)), gmres.iterations)
+            return Attempt(field, scheduler.agree(estimate(field, gmres)), gmres.iterations)
 
 
 def _refined(best: Attempt, settings: Settings, scheduler: Scheduler) -> Attempt:

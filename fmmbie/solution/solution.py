@@ -19,18 +19,16 @@ from fmmbie.fields.row import RowField
 from fmmbie.meshing.scene import Scene
 from fmmbie.meshing.validation import check_range
 from fmmbie.numerics import checks
-from fmmbie.numerics.arrays import Array, chunks
+from fmmbie.numerics.arrays import Array
 from fmmbie.problem import limits
 from fmmbie.problem.incident import Incident, PointSource
 from fmmbie.problem.structure import Structure
 from fmmbie.runtime import memory, threads
 from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.scheduler import Scheduler
-from fmmbie.solution import propagation, state
+from fmmbie.solution import propagation, stored
 from fmmbie.solution.diagnostics import REMEDIES, Diagnostics, Report
 from fmmbie.solution.propagation import Errors
-
-VALUES_TO_A_TASK = 2**21
 
 # Solves again, that many times more accurately, if it can.
 Sharpen = Callable[[float], tuple[Field, Diagnostics] | None]
@@ -49,15 +47,9 @@ class Solution:
     Arrays have a first axis over the waves if `solve` was given a list of them.
     """
 
-    def __init__(
-        self, field: Field, diagnostics: Diagnostics, scheduler: Scheduler, sharpen: Sharpen | None = None
-    ) -> None:
-        self._field, self._diagnostics, self._scheduler, self._sharpen = (
-            field,
-            diagnostics,
-            scheduler,
-            sharpen,
-        )
+    def __init__(self, field: Field, diagnostics: Diagnostics, sharpen: Sharpen | None = None) -> None:
+        self._field, self._diagnostics, self._sharpen = field, diagnostics, sharpen
+        self._scheduler = scheduler = field.scheduler
         self._error = self._warned = 0.0
         self._profile = scheduler.profile()
         self._judge(propagation.of_solve(field, diagnostics))
@@ -82,13 +74,13 @@ class Solution:
     @property
     def report(self) -> Report:
         """The solve and all the evaluations since."""
-        integral = self._field.integral if isinstance(self._field, RowField) else None
+        integrals = self._field.integrals if isinstance(self._field, RowField) else []
         return Report(
             VERSION,
             self._scheduler.communicator.size,
             self._diagnostics.krylov,
             self._scene.unknowns,
-            len(integral.rule) if integral else 0,
+            sum(len(integral.rule) for integral in integrals),
             self._diagnostics.iterations,
             self._error,
             dict(self._scheduler.seconds),
@@ -123,7 +115,7 @@ class Solution:
         self._need_real("far_field_deg")
 
         def compute() -> tuple[Array, Errors]:
-            pattern, grazing = self._field.far_field(np.fmod(angles.ravel(), 360), self._scheduler)
+            pattern, grazing = self._field.far_field(np.fmod(angles.ravel(), 360))
             return pattern, propagation.of_far_field(self._field, self._diagnostics, pattern, grazing)
 
         pattern, _ = self._checked("far field", compute)
@@ -139,7 +131,7 @@ class Solution:
         """For each point source and guided wave, where its power goes; None for a plane wave."""
         self._need_real("power")
         with self._timed("far field"):
-            found = energy.power(self._field, self._scheduler)
+            found = energy.power(self._field)
             sizes = 2.5 * self._scene.illumination.sizes * np.minimum(1, 10 * self._scene.illumination.sizes)
             misses = [
                 abs(p.imbalance) / max(p.supplied, size) if p else 0.0
@@ -150,31 +142,21 @@ class Solution:
 
     def state(self) -> dict[str, Any]:
         """All that is needed to evaluate again, as nested dictionaries of arrays, numbers and strings."""
-        return state.pack(self._field, self._diagnostics, dict(self._scheduler.seconds))
+        return stored.whole(self._stored())
 
     @classmethod
     def from_state(cls, tree: dict[str, Any], comm: Any = None) -> "Solution":
-        field, diagnostics, seconds = state.unpack(tree)
-        scheduler = Scheduler(Communicator.of(comm))
-        scheduler.seconds.update(seconds)
-        return cls(field, diagnostics, scheduler)
+        return cls(*stored.read(tree, Scheduler(Communicator.of(comm))))
+
+    def _stored(self) -> dict[str, Any]:
+        return stored.write(self._field, self._diagnostics)
 
     @property
     def _scene(self) -> Scene:
         return self._field.scene
 
     def _values(self, z: Array, gradient: bool) -> tuple[Array, Errors]:
-        values = np.empty((1 + 2 * gradient, len(z), len(self.waves)), complex)
-        # Sorted along the row, a task's points share their cells.
-        order = np.argsort(z.real, kind="stable")
-        size = min(
-            VALUES_TO_A_TASK / values[:, :1].size if len(z) else 1,
-            -(-len(z) // self._scheduler.communicator.size),
-        )
-        tasks = [order[part] for part in chunks(len(z), size)]
-        parts = self._scheduler.map(lambda own: self._field.at(z[own], gradient), tasks)
-        for these, part in zip(tasks, parts, strict=True):
-            values[:, these] = part
+        values = self._field.at(z, gradient)
         for number, wave in enumerate(self.waves):
             if isinstance(wave, PointSource):
                 values[:, z == complex(*wave.position), number] = complex(np.nan, np.nan)
@@ -220,7 +202,11 @@ class Solution:
     @contextmanager
     def _timed(self, stage: str) -> Iterator[None]:
         start = perf_counter()
-        with threads.limit(self._scheduler.threads_for(self._scene.unknowns)), self._scheduler.stage(stage):
+        with (
+            threads.limit(self._scheduler.threads_for(self._scene.unknowns)),
+            self._scheduler.stage(stage),
+            self._scheduler.communicator.together(),
+        ):
             yield
         self._scheduler.seconds["total"] += perf_counter() - start
         self._profile = self._scheduler.profile()

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -49,7 +48,7 @@ def solve(
     listed: list[Any] = list(waves) if isinstance(waves, Iterable) else [waves]
     if scheduler.checkpoint:
         case = digest(structure, listed, wavenumber_of(wavenumber), settings.tolerance, settings.ifb_nodes)
-        scheduler.communicator.collect(partial(scheduler.checkpoint.claim, case))
+        scheduler.checkpoint.claim(case, scheduler.communicator)
     return scatter(structure, listed, wavenumber, settings, scheduler, single)
 
 
@@ -72,7 +71,8 @@ def scatter(
 
     def run() -> tuple[Field, Diagnostics]:
         start = perf_counter()
-        best = converged(structure, waves, k, replace(settings, tolerance=aim), scheduler)
+        with scheduler.communicator.together():
+            best = converged(structure, waves, k, replace(settings, tolerance=aim), scheduler)
         scheduler.seconds["total"] += perf_counter() - start
         error, cause = best.estimate.error, best.estimate.culprit(aim, fixed_rule=bool(settings.ifb_nodes))
         diagnostics = Diagnostics(
@@ -87,4 +87,4 @@ def scatter(
         aim = max(aim / factor, limits.TIGHTEST_TOLERANCE)
         return run()
 
-    return Solution(*run(), scheduler, sharpen)
+    return Solution(*run(), sharpen)

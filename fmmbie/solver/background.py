@@ -6,11 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from fmmbie.floquet.bloch import Bloch
-from fmmbie.floquet.integral import BlochIntegral
+from fmmbie.floquet.integral import BlochIntegral, compress
 from fmmbie.floquet.lattice import Lattice
 from fmmbie.floquet.ports import Ports
 from fmmbie.floquet.problem import CellProblem
-from fmmbie.floquet.rayleigh import RayleighExpansion
 from fmmbie.floquet.resolve import resolving
 from fmmbie.floquet.rule import Rule
 from fmmbie.floquet.solves import solve_between, solve_cells
@@ -22,8 +21,9 @@ from fmmbie.potentials.kernels import Functionals
 from fmmbie.runtime import memory
 from fmmbie.runtime.checkpoint import digest
 from fmmbie.runtime.scheduler import Scheduler
+from fmmbie.runtime.split_matrix import SplitMatrix
 from fmmbie.solver.cell import Cells
-from fmmbie.solver.rayleigh_samples import LocalSamples, on_edges
+from fmmbie.solver.rayleigh_samples import on_lines
 
 PROBES = 2  # random forcings that stand for all of W; one alone can be nearly blind to a pole
 
@@ -41,19 +41,45 @@ class QuasiPeriodic:
             np.append(self.wave, other.wave), self.bloch + other.bloch, np.vstack([self.states, other.states])
         )
 
-    def leap(self, cells: Array, waves: int) -> Array:
+    def leap(self, cells: Array, waves: int, shift: float = 0.0) -> Array:
+        """(cells, size, waves): the states in the cells j, times exp(shift j)."""
         states = np.zeros((len(cells), self.states.shape[1], waves), complex)
-        states[:, :, self.wave] = self.states.T * np.exp(1j * cells[:, None, None] * self.bloch.beta)
+        states[:, :, self.wave] = self.states.T * np.exp(
+            cells[:, None, None] * (1j * self.bloch.beta + shift)
+        )
         return states
+
+    def among(self, waves: Array) -> "QuasiPeriodic":
+        """The parts of these ascending waves, numbered by their places there."""
+        chosen = np.isin(self.wave, waves)
+        return QuasiPeriodic(
+            np.searchsorted(waves, self.wave[chosen]), self.bloch[chosen], self.states[chosen]
+        )
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """What the stages know of their own errors."""
+
+    rule: float  # the IFB rule's, relative to the forcing
+    gain: Array  # for each wave, the most that a system on its way amplifies an error
+    grazing: Array  # for each wave, what rounding the wavenumber does to it near a Wood anomaly
+    drift: Array  # for each wave, what the uncertain β of its guided parts adds with every cell
+
+    def after(self, rule: float, waves: Array, trapping: float, drift: Array) -> "Sensitivity":
+        """With the IFB rule, the gain of the TBC and the drift of these waves."""
+        gain = self.gain.copy()
+        gain[waves] = np.maximum(gain[waves], trapping)
+        return Sensitivity(max(self.rule, rule), gain, self.grazing, np.maximum(self.drift, drift))
 
 
 @dataclass(frozen=True)
 class Background:
     scene: Scene
-    rows: Array  # the interface's
-    response: Array  # X
+    scheduler: Scheduler
+    tests: Functionals  # what the interface reads of an incoming field
+    response: SplitMatrix  # X
     problem: CellProblem
-    near: Array  # what X gives on the box's edges from each near cell: (edges, cells, samples, interface)
 
     @classmethod
     def of(cls, scene: Scene, cells: Cells, scheduler: Scheduler) -> "Background":
@@ -65,38 +91,31 @@ class Background:
             inward = ports.receive(cell.boundary.tests[cell.rows])
             label = digest(cell.label, ports.points, scene.accuracy.algebra)
             problem = CellProblem(Lattice.of(ports, scheduler), np.array(neighbours), outward, inward, label)
-            return cls(
-                scene,
-                cell.rows,
-                cell.response,
-                problem,
-                on_edges(scene, cell.boundary, cell.response, scheduler),
-            )
+            return cls(scene, scheduler, cell.boundary.tests[cell.rows], cell.response, problem)
 
     @property
     def ports(self) -> Ports:
         return self.problem.lattice.ports
 
     @cached_property
-    def tests(self) -> Functionals:
-        return self.scene.boundaries[ROW].tests[self.rows]
-
-    @cached_property
     def probes(self) -> Array:
         return random_phases(self.problem.size, PROBES)
 
-    def plane_waves(self, scheduler: Scheduler) -> tuple[QuasiPeriodic, Array, Array]:
-        """Their states; and for every wave its amplification, and what rounding the wavenumber does to it."""
-        light, problem = self.scene.illumination, self.problem
+    def plane_waves(self) -> tuple[QuasiPeriodic, Sensitivity]:
+        """Their states, and what those solves know of their errors."""
+        light, problem, scheduler = self.scene.illumination, self.problem, self.scheduler
         gain, floor = np.ones(len(light.waves)), np.zeros(len(light.waves))
         forcing = np.zeros((len(light.planes), problem.size, 2), complex)
         if not len(forcing):
-            return QuasiPeriodic(light.planes, light.bloch, forcing[:, :, 0]), gain, floor
+            return QuasiPeriodic(light.planes, light.bloch, forcing[:, :, 0]), Sensitivity(
+                0, gain, floor, 0 * floor
+            )
         forcing[:, : problem.interface, 0], forcing[:, :, 1] = (
             light.plane_traces(self.tests).T,
             self.probes[:, 0],
         )
-        states = solve_cells(problem, light.bloch, lambda part: forcing[part], scheduler)
+        with scheduler.stage("plane waves"):
+            states = solve_cells(problem, light.bloch, lambda part: forcing[part], scheduler)
         gain[light.planes] = np.linalg.norm(states[:, :, 1], axis=1) / np.sqrt(problem.size)
         grazing, moved = Bloch.rounded(self.scene.phase, light.degrees)
         if len(grazing):
@@ -104,46 +123,69 @@ class Background:
                 solve_cells(problem, moved, lambda part: forcing[grazing[part]], scheduler) - states[grazing]
             )
             floor[light.planes[grazing]] = self.size(moved.beta, change)[:, 0]
-        return QuasiPeriodic(light.planes, light.bloch, states[:, :, 0]), gain, floor
+        return QuasiPeriodic(light.planes, light.bloch, states[:, :, 0]), Sensitivity(
+            0, gain, floor, 0 * floor
+        )
 
     def remote_traces(self, bloch: Bloch) -> Array:
         """(phases, interface, remote sources)."""
         return self.scene.illumination.remote_traces(self.tests, bloch)
 
-    def remote_integral(self, coarse: Rule, scheduler: Scheduler) -> BlochIntegral:
+    def remote_integral(self, coarse: Rule, waves: Array) -> BlochIntegral | None:
         """The row's answer to the remote sources, on a finer rule that follows their phases."""
         scene, light, size = self.scene, self.scene.illumination, self.problem.size
-        sources, waves = light.remote, len(light.waves)
+        sources = light.remote
+        if not np.isin(sources.wave, waves).any():
+            return None
         height = np.abs(sources.functionals.points.z.imag[:, None] - light.levels).max() / light.period
         fine = resolving(coarse, height, light.near + 1, scene.accuracy.algebra, over_root=True)
-        columns = len(sources) + min(size, 4 * waves * (1 + len(scene.layout.cells)))
+        columns = len(sources) + min(size, 4 * len(waves) * (1 + len(scene.layout.cells)))
         memory.require(64 * len(fine) * size * columns, "source", "sources so far from the row")
-        mix = np.eye(len(sources))[:, :, None] * (sources.wave[:, None] == np.arange(waves))
-        return BlochIntegral(
-            fine, solve_between(self.problem, coarse, fine, self.remote_traces, scheduler), sources.cell, mix
-        )
+        mix = np.eye(len(sources))[:, :, None] * (sources.wave[:, None] == waves)
+        with self.scheduler.stage("ifb rule"):
+            responses = solve_between(self.problem, coarse, fine, self.remote_traces, self.scheduler)
+        return BlochIntegral(fine, waves, np.zeros((size, 0), complex), responses, sources.cell, mix)
 
-    def expansions(
-        self, integral: BlochIntegral | None = None, local: LocalSamples | None = None
-    ) -> list[RayleighExpansion]:
-        """Above and below."""
-        own, rayleigh_lines = local or LocalSamples.none(), self.scene.rayleigh_lines
-        return [
-            RayleighExpansion(
-                rayleigh_lines, e, self.near[e], self._far[e], integral, own.cells, own.values[e]
-            )
-            for e in (0, 1)
-        ]
+    def integral(
+        self, rule: Rule, waves: Array, cells: Array, forcing: Array, remote: BlochIntegral | None
+    ) -> BlochIntegral | None:
+        """The row's answer to a `forcing` (cells, size, waves) of cells, and to the remote sources."""
+        with self.scheduler.stage("leap"):
+            basis, mix = compress(forcing)
+            responses = solve_cells(self.problem, rule.bloch, lambda _: basis, self.scheduler, rule.order)
+            self.problem.forget()
+            own = BlochIntegral(rule, waves, basis, responses, cells, mix)
+            if remote:
+                return own.on(remote.rule) + remote
+            return own if len(cells) else None
+
+    def on_lines(self, beta: Array, states: Array) -> Array:
+        """(edges, phases, samples, columns): states (phases, size, columns), read on the Rayleigh lines."""
+        scene, (phases, size, columns), interface = self.scene, states.shape, self.problem.interface
+        if not states.size:
+            return np.zeros((2, phases, len(scene.rayleigh_lines.x), columns), complex)
+        incoming, on_ports = np.split(states.swapaxes(0, 1).reshape(size, -1), [interface])
+        if phases * columns < interface:
+            near = on_lines(scene, scene.boundaries[ROW], self.response @ incoming, self.scheduler)
+        else:
+            near = self.line_maps[0] @ incoming
+        factors = np.exp(1j * scene.shifts[:, None] * beta).repeat(columns, axis=1)
+        samples = (near * factors[:, None]).sum(axis=1) + self._far_map @ on_ports
+        return samples.reshape(2, -1, phases, columns).swapaxes(1, 2)
 
     def size(self, beta: Array, states: Array) -> Array:
-        """(phases, columns): the largest value on the box's edges of states (phases, size, columns)."""
-        return np.max(
-            [np.abs(expansion.samples(beta, states)).max(axis=1) for expansion in self.expansions()], axis=0
-        )
+        """(phases, columns): the largest value on the Rayleigh lines of states (phases, size, columns)."""
+        return np.abs(self.on_lines(beta, states)).max(axis=(0, 2))
 
     @cached_property
-    def _far(self) -> list[Array]:
-        return [
-            self.ports.receive(Functionals.plain(Points.at(points)))
-            for points in self.scene.rayleigh_lines.points
-        ]
+    def line_maps(self) -> tuple[Array, Array]:
+        """To the Rayleigh lines, from the interface of each near cell and from the ports.
+
+        They are (edges, cells, samples, interface) and (edges, samples, ports).
+        """
+        return on_lines(self.scene, self.scene.boundaries[ROW], self.response, self.scheduler), self._far_map
+
+    @cached_property
+    def _far_map(self) -> Array:
+        points = self.scene.rayleigh_lines.points
+        return self.ports.receive(Functionals.plain(Points.at(points.ravel()))).reshape(*points.shape, -1)

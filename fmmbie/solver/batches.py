@@ -14,6 +14,7 @@ from fmmbie.potentials.evaluation import Potential
 from fmmbie.potentials.operator import Operator
 from fmmbie.runtime.krylov import Krylov
 from fmmbie.runtime.scheduler import Scheduler
+from fmmbie.runtime.split_matrix import SplitMatrix
 
 BATCH = 48  # columns: enough for matrix products to run near their peak
 GAIN_POINTS = 8  # beside the panels where a resonance is strongest
@@ -52,7 +53,7 @@ def solve_batches(
     outgoing: Callable[[int, Array], Array],
     gmres: Gmres,
     scheduler: Scheduler,
-) -> list[tuple[Array, Array]]:
+) -> list[tuple[SplitMatrix, Array]]:
     """For each kind, the densities σ with A σ = -incoming, and `outgoing` of them.
 
     `labels[kind]` counts the right-hand sides, and tells a checkpoint what they are.
@@ -78,7 +79,10 @@ def solve_batches(
         densities[kind].append(density)
         outputs[kind].append(output)
         gmres.note(int(iterations), float(residual))
-    return [(np.hstack(densities[kind]), np.hstack(outputs[kind])) for kind in kinds]
+    return [
+        (SplitMatrix.share_of(np.hstack(densities[kind]), scheduler.communicator), np.hstack(outputs[kind]))
+        for kind in kinds
+    ]
 
 
 def _gain(scene: Scene, boundary: Boundary, inverse: Inverse) -> float:

@@ -15,6 +15,7 @@ from fmmbie.numerics.arrays import Array
 from fmmbie.potentials.boundary import Boundary
 from fmmbie.runtime.checkpoint import digest
 from fmmbie.runtime.scheduler import Scheduler
+from fmmbie.runtime.split_matrix import SplitMatrix
 from fmmbie.solver.batches import Gmres, factorise, solve_batches
 from fmmbie.solver.interface import Interfaces, outside_disks
 
@@ -24,7 +25,7 @@ class Cell:
     boundary: Boundary
     rows: Array
     columns: Array
-    response: Array  # X: (unknowns, rows)
+    response: SplitMatrix  # X: (unknowns, rows)
     scattering: Array  # T: (columns, rows)
 
     @property
@@ -63,3 +64,36 @@ class Cells:
         solved = solve_batches(scene, inverses, labels, incoming, outgoing, gmres, scheduler)
         cells = [Cell(b, *ends, *maps) for b, ends, maps in zip(scene.boundaries, kept, solved, strict=True)]
         return cls(cells, couplings, ports)
+
+    def nothing_incoming(self, scene: Scene) -> dict[int, Array]:
+        """By kind, zeros (defects, rows, waves)."""
+        waves = len(scene.illumination.waves)
+        return {
+            kind: np.zeros((len(own), len(self.cells[kind].rows), waves), complex)
+            for kind, own in scene.layout.cells_of.items()
+        }
+
+    def densities(self, incoming: dict[int, Array]) -> dict[int, SplitMatrix]:
+        """By kind, (unknowns, defects · waves) from what comes in, (defects, rows, waves)."""
+        return {
+            kind: self.cells[kind].response @ np.hstack(list(values)) for kind, values in incoming.items()
+        }
+
+
+def lone_density(scene: Scene, gmres: Gmres, scheduler: Scheduler) -> SplitMatrix:
+    """(unknowns, waves), where there is no row."""
+    light = scene.illumination
+    if not scene.boundaries:
+        return SplitMatrix.absent(0, len(light.waves))
+    (boundary,) = scene.boundaries
+    traces = np.zeros((boundary.size, len(light.waves)), complex)
+    traces[:, light.planes] = light.plane_traces(boundary.tests)
+    _, wave, from_sources = light.source_traces(
+        boundary, np.arange(boundary.size), np.zeros(1, int), remote=True
+    )
+    traces[:, wave] = from_sources
+    inverses, labels = factorise(scene, None, scheduler), [(len(light.waves), "")]
+    solved = solve_batches(
+        scene, inverses, labels, lambda _, part: traces[:, part], lambda _, x: x[:0], gmres, scheduler
+    )
+    return solved[0][0]

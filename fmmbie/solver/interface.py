@@ -38,6 +38,7 @@ class Piece:
 class Interfaces:
     def __init__(self, scene: Scene, ports: Ports, plans: Sequence[Plan], scheduler: Scheduler) -> None:
         self.scene, self.ports = scene, ports
+        self.pairs = [(kind, *other) for kind, own in enumerate(scene.neighbours) for other in own]
         self.candidates = {
             (kind, side): plan.candidates(side) for kind, plan in enumerate(plans) for side in (ROWS, COLUMNS)
         }
@@ -74,9 +75,7 @@ class Interfaces:
         def block(pair: NeighbourPair) -> Array:
             return self._block(pair, self.kept(pair[0], ROWS), self.kept(pair[1], COLUMNS))
 
-        return dict(
-            zip(self.scene.neighbour_pairs, scheduler.map(block, self.scene.neighbour_pairs), strict=True)
-        )
+        return dict(zip(self.pairs, scheduler.map(block, self.pairs), strict=True))
 
     def _extended(self, sketches: dict[Side, Array], rows: int, scheduler: Scheduler) -> dict[Side, Array]:
         """These sketches, with new mixtures up to that many rows."""
@@ -111,7 +110,7 @@ class Interfaces:
                 pieces.append(
                     Piece(1, partial(self._incident, side[0]), 32 * len(own), ((side, slice(len(own))),))
                 )
-        for number, pair in enumerate(self.scene.neighbour_pairs, 2):
+        for number, pair in enumerate(self.pairs, 2):
             sides = (pair[0], ROWS), (pair[1], COLUMNS)
             rows, columns = (self.candidates[side] for side in sides)
             for part in chunks(len(rows), max(256, PIECE_ENTRIES / len(columns))):
@@ -151,9 +150,8 @@ def outside_disks(scene: Scene, kind: int) -> tuple[Array, Array]:
     walls = (box.centre + heights + np.array([[1], [-1]]) * (box.half.real + box.gap)).ravel()
     sources = scene.sources_near(kind)
     centres, radii = [walls, sources], [np.full(len(walls), box.gap / 8), np.zeros(len(sources))]
-    for own, other, m in scene.neighbour_pairs:
-        if own == kind:
-            panels = scene.boundaries[other].outline.panels
-            centres.append(panels.middles + m * period)
-            radii.append(panels.lengths / 2)
+    for other, m in scene.neighbours[kind]:
+        panels = scene.boundaries[other].outline.panels
+        centres.append(panels.middles + m * period)
+        radii.append(panels.lengths / 2)
     return np.concatenate(centres), np.concatenate(radii)

@@ -14,10 +14,13 @@ import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
 from fmmbie.floquet.convolution import Convolution
+from fmmbie.floquet.integral import BlochIntegral
 from fmmbie.meshing.layout import ROW, VACANT
 from fmmbie.meshing.scene import Scene
 from fmmbie.numerics.arrays import Array, chunks, groups, random_phases
 from fmmbie.runtime import memory
+from fmmbie.runtime.scheduler import Scheduler
+from fmmbie.solver.background import QuasiPeriodic
 from fmmbie.solver.batches import Gmres
 from fmmbie.solver.cell import Cells
 
@@ -43,7 +46,9 @@ class Link:
 
 
 class TransparentBoundary:
-    def __init__(self, scene: Scene, cells: Cells) -> None:
+    def __init__(self, scene: Scene, cells: Cells, shift: float, waves: Array) -> None:
+        """For some of the incident `waves`. All that belongs to cell j is held times exp(`shift` j)."""
+        self.shift, self.waves = shift, waves
         self.scene, self.cells, self.ports = scene, cells, cells.ports
         layout, light, row = scene.layout, scene.illumination, cells.cells[ROW]
         self.interface, self.size = len(row.rows), len(row.rows) + len(self.ports)
@@ -64,15 +69,33 @@ class TransparentBoundary:
         forcing[self._place(lit[place]), : self.interface, wave] = traces.T
         boxed = light.boxed
         forcing[self._place(boxed.cell), self.interface :, boxed.wave] = self.ports.emit(boxed.functionals).T
-        return forcing
+        return forcing[:, :, self.waves]
 
     def solve(
-        self, green: Convolution, sources: Array, quasi_periodic: Array, gmres: Gmres
-    ) -> tuple[Array, dict[int, Array], float]:
-        """From the sources' forcing and the other waves' states, find all the forcing and the densities.
+        self,
+        green: Convolution,
+        sources: Array,
+        quasi_periodic: QuasiPeriodic,
+        remote: BlochIntegral | None,
+        incoming: dict[int, Array],
+        gmres: Gmres,
+        scheduler: Scheduler,
+    ) -> tuple[Array, float]:
+        """From the sources' forcing and the other waves, find all the forcing, and fill in `incoming`.
 
         Also return the amplification of the system, which is large near a mode that the defects trap.
         """
+        with scheduler.stage("tbc"):
+            arriving = quasi_periodic.among(self.waves).leap(self.active, len(self.waves), self.shift)
+            arriving += remote.leap(self.active) if remote else 0
+            forcing, own, trapping = self._solve(green, sources, arriving, gmres)
+        for kind, values in own.items():
+            incoming[kind][:, :, self.waves] = values
+        return forcing, trapping
+
+    def _solve(
+        self, green: Convolution, sources: Array, quasi_periodic: Array, gmres: Gmres
+    ) -> tuple[Array, dict[int, Array], float]:
         convolve, precondition = green.operator(), self._preconditioner(green)
 
         def apply(z: Array) -> Array:
@@ -86,12 +109,11 @@ class TransparentBoundary:
             unknown[:, part] = outcome.solution
             gmres.note(outcome.iterations, outcome.residual)
         forcing = sources + self._forcing(unknown)
-        densities: dict[int, Array] = {}
-        for kind, incoming in self._incoming(unknown, quasi_periodic + convolve(forcing), direct).items():
-            cells = self.scene.layout.cells[self._defects[kind]].tolist()
-            densities.update(zip(cells, self.cells.cells[kind].response @ incoming, strict=True))
+        incoming = self._incoming(unknown, quasi_periodic + convolve(forcing), direct)
+        for kind, cells in self.scene.layout.cells_of.items():
+            incoming[kind] *= np.exp(-self.shift * cells)[:, None, None]
         probe = random_phases(self.first[-1], 1)
-        return forcing, densities, float(np.linalg.norm(precondition(probe)) / np.linalg.norm(probe))
+        return forcing, incoming, float(np.linalg.norm(precondition(probe)) / np.linalg.norm(probe))
 
     def _forcing(self, z: Array) -> Array:
         forcing = np.zeros((len(self.active), self.size, z.shape[1]), complex)
@@ -125,11 +147,14 @@ class TransparentBoundary:
         for kind, defects in self._defects.items():
             cell, where = self.cells.cells[kind], self.scene.layout.cells[defects]
             direct[kind] = np.zeros((len(defects), len(cell.rows), len(light.waves)), complex)
-            phases = np.exp(1j * where[:, None, None] * light.bloch.beta)
-            direct[kind][:, :, light.planes] = light.plane_traces(cell.boundary.tests[cell.rows]) * phases
+            own = np.isin(light.planes, self.waves)
+            phases = np.exp(where[:, None, None] * (1j * light.bloch.beta[own] + self.shift))
+            direct[kind][:, :, light.planes[own]] = (
+                light.plane_traces(cell.boundary.tests[cell.rows])[:, own] * phases
+            )
             place, wave, traces = light.source_traces(cell.boundary, cell.rows, where, remote=True)
             direct[kind][place, :, wave] = traces.T
-        return direct
+        return {kind: traces[:, :, self.waves] for kind, traces in direct.items()}
 
     def _preconditioner(self, green: Convolution) -> Callable[[Array], Array]:
         """Block Jacobi over runs of defects. Runs that look alike share one factorisation."""
@@ -202,7 +227,7 @@ class TransparentBoundary:
             cell = self.cells.cells[kind]
             links.append(self._link(defects, 0, self.ports.emit(cell.boundary.sources[cell.columns])))
             links += [
-                self._link(own, m, self.cells.couplings[ROW, kind, -m])
+                self._link(own, m, self._coupling(ROW, kind, -m))
                 for own, other, m in self._beside(kind)
                 if other == ROW
             ]
@@ -216,9 +241,7 @@ class TransparentBoundary:
             links[kind] = [self._link(defects, 0, self.ports.receive(cell.boundary.tests[cell.rows]))]
             for own, other, m in self._beside(kind):
                 if other == ROW:
-                    links[kind].append(
-                        self._link(own, m, self.cells.couplings[kind, ROW, m] @ row.scattering)
-                    )
+                    links[kind].append(self._link(own, m, self._coupling(kind, ROW, m) @ row.scattering))
         return links
 
     @cached_property
@@ -227,20 +250,23 @@ class TransparentBoundary:
         cells = self.scene.layout.cells
         return {
             kind: [
-                (own, np.searchsorted(cells, cells[own] + m), self.cells.couplings[kind, other, m])
+                (own, np.searchsorted(cells, cells[own] + m), self._coupling(kind, other, m))
                 for own, other, m in self._beside(kind)
                 if other != ROW
             ]
             for kind in self._defects
         }
 
+    def _coupling(self, kind: int, other: int, m: int) -> Array:
+        coupling = self.cells.couplings[kind, other, m]
+        return coupling * np.exp(-self.shift * m) if self.shift else coupling
+
     def _beside(self, kind: int) -> list[tuple[Array, int, int]]:
         """The defects of this kind, grouped by the kind of cell that stands m cells to their right."""
         layout, defects = self.scene.layout, self._defects[kind]
-        neighbour_pairs = [(other, m) for own, other, m in self.scene.neighbour_pairs if own == kind]
         return [
             (defects[layout.kind(layout.cells[defects] + m) == other], other, m)
-            for other, m in neighbour_pairs
+            for other, m in self.scene.neighbours[kind]
         ]
 
     def _link(self, defects: Array, m: int, matrix: Array) -> Link:

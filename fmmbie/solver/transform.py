@@ -1,6 +1,5 @@
 """The IFB rule of a row, with its real poles: the guided modes, each passed on its physical side."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,8 +13,8 @@ from fmmbie.floquet.solves import solve_cells
 from fmmbie.meshing.layout import ROW
 from fmmbie.numerics.arrays import EPSILON, Array
 from fmmbie.potentials.evaluation import Potential
-from fmmbie.problem.incident import GuidedWave, Incident
-from fmmbie.runtime.scheduler import Scheduler
+from fmmbie.problem.incident import GuidedWave
+from fmmbie.runtime.split_matrix import assemble
 from fmmbie.solver.background import Background, QuasiPeriodic
 
 NEAR_AXIS = 1e-7  # a pole this near the real β axis takes its side from its power, and not from rounding
@@ -41,29 +40,33 @@ class InverseTransform:
     doubts: dict[float, float]  # the β of each pole on or very near the axis, and how uncertain it is
 
     @classmethod
-    def of(cls, background: Background, nodes: int | None, scheduler: Scheduler) -> "InverseTransform":
-        """Adapt the rule, or fix it at that many `nodes`."""
-        scene, probes = background.scene, background.probes
+    def of(cls, background: Background, nodes: int | None, shift: float = 0.0) -> "InverseTransform":
+        """Adapt the rule, or fix it at that many `nodes`. Its contour has Im β = `shift`."""
+        scene, scheduler, probes = background.scene, background.scheduler, background.probes
         # A remote source's expansion divides by γ, which magnifies the error near the branch points.
         accuracy = scene.accuracy.rule / (10 if len(scene.illumination.remote) else 1)
-        start = Rule.uniform(scene.phase, nodes, accuracy)
+        start = Rule.uniform(scene.phase, nodes, accuracy, shift)
 
         def sample(bloch: Bloch) -> Array:
             return solve_cells(background.problem, bloch, lambda _: probes, scheduler, start.order)
 
-        found = (
-            measure(start, sample) if nodes else adapt(start, sample, accuracy, scheduler.communicator.size)
-        )
-        rule, modes, doubts = _orient(background, found)
+        with scheduler.stage("ifb rule"):
+            found = (
+                measure(start, sample)
+                if nodes
+                else adapt(start, sample, accuracy, scheduler.communicator.size)
+            )
+            rule, modes, doubts = _orient(background, found)
         home = np.tensordot(rule.weights(np.zeros(1))[0], found.values, 1)
         error = found.errors.sum() / max(1.0, float(np.linalg.norm(home) / np.linalg.norm(probes)))
         if not nodes and error > max(NO_DIGITS, 1e3 * accuracy):
             raise singular(scene.k)
         return cls(background, rule, error, modes, doubts)
 
-    def guided_waves(self, waves: Sequence[Incident]) -> QuasiPeriodic:
-        """The states of those waves that are guided."""
-        guided = {i: wave for i, wave in enumerate(waves) if isinstance(wave, GuidedWave)}
+    def guided_waves(self, waves: Array) -> QuasiPeriodic:
+        """The states of the guided ones among these incident waves."""
+        incident = self.background.scene.illumination.waves
+        guided = {i: wave for i in waves.tolist() if isinstance(wave := incident[i], GuidedWave)}
         count, most = len(self.modes), max((wave.mode for wave in guided.values()), default=-1)
         if most >= count:
             have = f"{count} guided mode{'s' * (count > 1)}, from 0" if count else "no lossless guided mode"
@@ -76,15 +79,14 @@ class InverseTransform:
             np.array(list(guided), int), Bloch.at(self.rule.phase, np.array([m.beta for m in modes])), states
         )
 
-    def drift(self, quasi_periodic: QuasiPeriodic, integral: BlochIntegral | None, waves: int) -> Array:
+    def drift(self, quasi_periodic: QuasiPeriodic, integral: BlochIntegral | None) -> Array:
         """For each wave, the largest of its guided parts, each times the uncertainty of its β."""
+        waves = len(self.background.scene.illumination.waves)
         total = np.zeros(waves)
         for beta, doubt in self.doubts.items():
-            states = (
-                integral.residue(beta)
-                if integral
-                else np.zeros((self.background.problem.size, waves), complex)
-            )
+            states = np.zeros((self.background.problem.size, waves), complex)
+            if integral:
+                states[:, integral.waves] = integral.residue(beta)
             states[:, quasi_periodic.wave] += quasi_periodic.states.T * (quasi_periodic.bloch.beta == beta)
             total = np.maximum(total, doubt * self.background.size(np.array([beta]), states[None])[0])
         return total
@@ -106,9 +108,9 @@ def _orient(
     modes: dict[bool, list[Mode]] = {True: [], False: []}
     on_axis = ON_AXIS * scene.accuracy.algebra
     for panel in np.flatnonzero(~np.isnan(pole)).tolist():
-        off_axis = rule.bloch_at(np.array([panel]), pole[[panel]]).beta.imag[0]
+        off_axis = rule.bloch_at(np.array([panel]), pole[[panel]]).beta.imag[0] - rule.shift
         heading[panel] = np.sign(off_axis)
-        if abs(off_axis) > max(NEAR_AXIS, on_axis):
+        if rule.shift or abs(off_axis) > max(NEAR_AXIS, on_axis):
             continue
         bloch = rule.bloch_at(np.array([panel]), pole[[panel]].real)
         residues = np.tensordot(rule.residue(panel), values[panel], 1)
@@ -131,7 +133,8 @@ def _power(background: Background, bloch: Bloch, state: Array) -> float:
     """What a mode carries to the right: -½ σ* (∂G/∂β) σ, for its sources σ and the lattice sum G."""
     scene, problem, boundary = background.scene, background.problem, background.scene.boundaries[ROW]
     incoming, sources = state[: problem.interface], boundary.sources
-    density = background.response @ incoming
+    (density,) = assemble([background.response @ incoming[:, None]], background.scheduler.communicator)
+    density = density[:, 0]
     tests = replace(sources, mono=np.conj(sources.mono * density), di=np.conj(sources.di * density))
     form, which = 0j, np.zeros(len(tests), int)
     for m in problem.shifts:
@@ -156,7 +159,7 @@ def _phased(background: Background, bloch: Bloch, state: Array) -> Array:
     rayleigh_lines = background.scene.rayleigh_lines
     orders = rayleigh_lines.orders(0)
     orders = orders[np.argsort(np.abs(bloch.beta[0] + 2 * np.pi * orders), kind="stable")]
-    samples = [expansion.samples(bloch.beta, state[None, :, None]) for expansion in background.expansions()]
+    samples = background.on_lines(bloch.beta, state[None, :, None])
     amplitudes = np.hstack(
         [rayleigh_lines.amplitudes(bloch.beta, part, orders)[0] for part in samples]
     ).ravel()

@@ -3,7 +3,7 @@
 import json
 import shutil
 from collections import Counter
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
@@ -19,7 +19,10 @@ from fmmbie.results.result import Result, Tree
 from fmmbie.runtime.checkpoint import Checkpoint, digest
 from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.scheduler import Progress, Scheduler
+from fmmbie.solution import stored
 from fmmbie.studies.step import solve_step
+
+FINGERPRINT_SALT = "0.1.0"  # the first release hashed its own version
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class Step:
             return arrays[item[0]] if arrays[item[0]].ndim else arrays[item[0]].item()
 
         outputs, report, state = json.loads(arrays[0].item())
-        return cls(fetch(outputs), report, fetch(state))
+        return cls(fetch(outputs), report, state and stored.upgraded(fetch(state)))
 
 
 def solve_sweep(
@@ -61,15 +64,14 @@ def solve_sweep(
     start, count = perf_counter(), len(case.sweep)
     checkpoint = None if folder is None else Checkpoint(folder)
     if checkpoint:
-        problem = case.structure, case.waves, case.sweep, case.tolerance, case.ifb_nodes
-        communicator.collect(lambda: checkpoint.claim(digest(VERSION, *problem, *astuple(case.output))))
+        checkpoint.claim(_fingerprint(case), communicator)
     groups = min(communicator.size, count)
-    group, group_communicator = communicator.split(groups)
+    group = communicator.rank % groups
     # Dealt like cards, every group gets its share of the dear high wavenumbers.
     mine, states = range(group, count, groups), {}
     tell = progress if progress and communicator.rank == 0 else lambda *_: None
 
-    def run() -> dict[int, tuple[Outputs, Tree]]:
+    def run(group_communicator: Communicator) -> dict[int, tuple[Outputs, Tree]]:
         done = {}
         tell("sweep", 0, count)
         for n, i in enumerate(mine, 1):
@@ -79,7 +81,8 @@ def solve_sweep(
             tell("sweep", n * count // len(mine), count)
         return done
 
-    parts = communicator.collect(run)
+    with communicator.split(group) as own:
+        parts = communicator.collect(lambda: run(own))
     outputs, reports = zip(*(parts[i % groups][i] for i in range(count)), strict=True)
     report = _summary(case, list(reports), communicator.size, communicator.broadcast(perf_counter() - start))
     report["profile"] = Scheduler(communicator).profile() | _profile(parts, groups)
@@ -89,6 +92,14 @@ def solve_sweep(
         return communicator.gather(states.get(i))[i % groups]
 
     return Result(stack(outputs), report, case.text, case.files, state, communicator)
+
+
+def _fingerprint(case: Case) -> str:
+    """Folders on users' disks carry this, so it must stay the same for every case that could be written."""
+    request = case.output
+    problem = case.structure, case.waves, case.sweep, case.tolerance, case.ifb_nodes
+    outputs = request.points, request.grid_shape, request.gradient, request.far_field_deg
+    return digest(FINGERPRINT_SALT, *problem, *outputs, request.efficiencies, request.power, request.solution)
 
 
 def _resume_or_solve(

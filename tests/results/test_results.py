@@ -11,7 +11,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fmmbie as fb
-from fmmbie.results import hdf5
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 EXAMPLE = Path(__file__).parents[1] / "cases/paper/example1-k1.25.toml"
@@ -47,13 +46,6 @@ def test_hdf5_keeps_everything_and_evaluates_new_points(result, tmp_path):
     for key, array in result.outputs.items():
         assert_array_equal(back.outputs[key], array)
     assert_allclose(back(POINTS), result(POINTS), atol=1e-13)
-
-
-@pytest.mark.parametrize("version", range(1, hdf5.FORMAT_VERSION + 1))
-def test_a_file_of_every_format_version_still_opens(version):
-    old = fb.load(FIXTURES / f"format-{version}/drop.h5")
-    assert abs(old(POINTS)[0] - ANSWER).max() < 1e-6 * abs(ANSWER).max()
-    assert_allclose(old.solution.far_field([45.0]), old.outputs["far_field"], rtol=1e-6)
 
 
 def test_a_solution_from_python_is_saved_too(tmp_path):

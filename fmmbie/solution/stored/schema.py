@@ -1,0 +1,85 @@
+"""What the writer and the reader share: the format's number, and how points and problems are written."""
+
+import json
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from fmmbie.geometry import shapes
+from fmmbie.geometry.curve import Curve
+from fmmbie.geometry.points import Points
+from fmmbie.numerics.arrays import Array
+from fmmbie.problem import incident, materials
+from fmmbie.problem.structure import Obstacle
+from fmmbie.runtime.communicator import Communicator
+from fmmbie.runtime.split_matrix import SplitMatrix, assemble
+
+Tree = dict[str, Any]
+
+FORMAT_VERSION = 2  # raise it when an old reader would misread a new tree, and add a migration and fixtures
+
+# A record is a public class with the arguments that make it, so it stays valid as long as programs do.
+RECORDS: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (
+        shapes.Circle, shapes.Drop, shapes.Ellipse, shapes.Kite, shapes.Polygon, shapes.Rectangle,
+        shapes.Star, Curve,
+        materials.Hard, materials.Impedance, materials.Penetrable, materials.Soft,
+        incident.GuidedWave, incident.PlaneWave, incident.PointSource, Obstacle, complex,
+    )
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class SplitArray:
+    """An array of the tree that is still split among the ranks: `matrix`, with each row times `scale`."""
+
+    matrix: SplitMatrix
+    scale: Array
+    shape: tuple[int, ...]
+    communicator: Communicator
+
+    def __getitem__(self, rows: slice) -> Array:
+        """Some of its rows, on every rank. Collective."""
+        start, stop, _ = rows.indices(self.shape[0])
+        (values,) = assemble([self.matrix.between(start, stop)], self.communicator)
+        values *= self.scale[rows, None]
+        return values.reshape(stop - start, *self.shape[1:])
+
+
+def whole(tree: Tree) -> Tree:
+    """The tree with plain arrays alone. Collective."""
+    return {
+        key: whole(item) if isinstance(item, dict) else item[:] if isinstance(item, SplitArray) else item
+        for key, item in tree.items()
+    }
+
+
+def as_pairs(points: Points) -> Array:
+    """(n, 2): two complex numbers, whose sum is the point to more than double precision."""
+    return np.column_stack([points.anchor, points.offset])
+
+
+def from_pairs(pairs: Array) -> Points:
+    return Points(pairs[:, 0].copy(), pairs[:, 1].copy())
+
+
+def as_json(value: Any) -> str:
+    def record(item: Any) -> Tree:
+        names = ("real", "imag") if isinstance(item, complex) else [field.name for field in fields(item)]
+        return {"type": type(item).__name__} | {name: getattr(item, name) for name in names}
+
+    return json.dumps(value, default=record)
+
+
+def from_json(text: str) -> Any:
+    def frozen(value: Any) -> Any:
+        return tuple(map(frozen, value)) if isinstance(value, list) else value
+
+    def build(record: Tree) -> Any:
+        if "type" not in record:
+            return record
+        return RECORDS[record.pop("type")](**{name: frozen(value) for name, value in record.items()})
+
+    return json.loads(text, object_hook=build)

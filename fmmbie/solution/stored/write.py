@@ -1,0 +1,138 @@
+"""From a solved field to its tree. The densities stay split among the ranks until they are asked for."""
+
+import json
+
+import numpy as np
+
+from fmmbie.fields.field import Field
+from fmmbie.fields.lone import LoneField
+from fmmbie.fields.row import RowField
+from fmmbie.floquet.integral import BlochIntegral
+from fmmbie.meshing.layout import ROW
+from fmmbie.meshing.scene import Scene
+from fmmbie.runtime.split_matrix import SplitMatrix
+from fmmbie.solution.diagnostics import Diagnostics
+from fmmbie.solution.stored.boundaries import trace_scale, write_boundaries
+from fmmbie.solution.stored.schema import FORMAT_VERSION, SplitArray, Tree, as_json, as_pairs
+
+
+def write(field: Field, diagnostics: Diagnostics) -> Tree:
+    scene = field.scene
+    tree = {"format": FORMAT_VERSION, **_scene(scene), **write_boundaries(scene.boundaries)}
+    tree["diagnostics"] = {
+        "tolerance": diagnostics.tolerance,
+        "krylov": diagnostics.krylov,
+        "iterations": diagnostics.iterations,
+        "error": diagnostics.error,
+        "cause": diagnostics.cause,
+        "single": diagnostics.single,
+        "seconds": json.dumps(field.scheduler.seconds),
+    }
+    if isinstance(field, RowField):
+        densities, tree["row"] = field.defects, _row(field)
+    else:
+        assert isinstance(field, LoneField)
+        densities = {0: field.density} if scene.boundaries else {}
+    tree["densities"] = {
+        str(kind): _traces(field, kind, density, density.shape[1] // field.waves, field.waves)
+        for kind, density in densities.items()
+    }
+    return tree
+
+
+def _traces(field: Field, kind: int, density: SplitMatrix, *columns: int) -> SplitArray:
+    scale = trace_scale(field.scene.boundaries[kind])
+    return SplitArray(density, scale, (len(scale), *columns), field.scheduler.communicator)
+
+
+def _scene(scene: Scene) -> Tree:
+    structure, light, accuracy, sources = (
+        scene.structure,
+        scene.illumination,
+        scene.accuracy,
+        scene.illumination.sources,
+    )
+    problem = {
+        "row": structure.row,
+        "defects": list(structure.defects.items()),
+        "period": structure.period,
+        "waves": light.waves,
+        "wavenumber": light.k,
+    }
+    return {
+        "problem": as_json(problem),
+        "accuracy": {"mesh": accuracy.mesh, "algebra": accuracy.algebra, "rule": accuracy.rule},
+        "box": {
+            "centre": scene.box.centre,
+            "half": scene.box.half,
+            "margin": scene.margin,
+            "near": light.near,
+            "levels": np.array(light.levels),
+        },
+        "sources": {
+            "wave": sources.wave,
+            "cell": sources.cell,
+            "position": as_pairs(sources.functionals.points),
+            "host": sources.host,
+            "remote": sources.remote,
+        },
+    }
+
+
+def _row(field: RowField) -> Tree:
+    background, periodic, known = field.background, field.quasi_periodic, field.sensitivity
+    tests, problem, ports = background.tests, background.problem, background.ports
+    return {
+        "interface": {
+            "position": as_pairs(tests.points),
+            "normal": tests.normal,
+            "value": tests.mono,
+            "slope": tests.di,
+        },
+        "media": {"0": {"material": 0, "ports": ports.points, "proxies": ports.proxies}},
+        "response": _traces(field, ROW, background.response, problem.interface),
+        "neighbours": problem.neighbours,
+        "outward": problem.outward,
+        "inward": problem.inward,
+        "quasi_periodic": {
+            "wave": periodic.wave,
+            "beta": periodic.bloch.beta,
+            "right": periodic.bloch.right,
+            "left": periodic.bloch.left,
+            "state": periodic.states,
+        },
+        "modes": {
+            "beta": np.array([[mode.beta for mode in pair] for pair in field.modes]).reshape(-1, 2),
+            "state": np.array([[mode.state for mode in pair] for pair in field.modes]).reshape(
+                -1, 2, problem.size
+            ),
+        },
+        "integrals": {str(i): _integral(integral) for i, integral in enumerate(field.integrals)},
+        "sensitivity": {
+            "rule": known.rule,
+            "gain": known.gain,
+            "grazing": known.grazing,
+            "drift": known.drift,
+        },
+    }
+
+
+def _integral(integral: BlochIntegral) -> Tree:
+    rule = integral.rule
+    return {
+        "waves": integral.waves,
+        "rule": {
+            "arc": rule.arc,
+            "low": rule.low,
+            "high": rule.high,
+            "pole": rule.pole,
+            "heading": rule.heading,
+            "order": rule.order,
+            "shift": rule.shift,
+        },
+        "nodes": rule.bloch.beta,
+        "forcings": integral.forcings,
+        "responses": integral.responses,
+        "cells": integral.cells,
+        "mix": integral.mix,
+    }

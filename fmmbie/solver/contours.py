@@ -1,0 +1,45 @@
+"""Which IFB contour each incident wave takes.
+
+A damped plane wave is huge upstream. The error that a defect there makes in the IFB integral decays along
+the row like exp(-Im β j), so on the real axis it does not decay at all. The contour is therefore moved
+towards the wave's own Im β, as far as it is sure to meet no pole or branch point.
+"""
+
+import numpy as np
+
+from fmmbie.meshing.scene import Scene
+from fmmbie.numerics.arrays import Array, groups
+from fmmbie.problem.materials import COVER, Impedance, Material, Penetrable
+
+STEP = 2.0  # e-foldings between the origin and the farthest defect; waves within one step share a contour
+
+
+def contours(scene: Scene) -> list[tuple[float, Array]]:
+    """Im β of each contour, and the waves that take it."""
+    light, cells = scene.illumination, scene.layout.cells
+    shifts = np.zeros(len(light.waves))
+    if scene.k.imag and len(cells):
+        decay = light.bloch.beta.imag
+        upstream = np.maximum(np.where(decay > 0, -cells.min(), cells.max()), 1)
+        materials = {COVER, *(obstacle.boundary for obstacle in scene.structure.row)}
+        clear = scene.layout.period * min(_least_decay(material, scene.k) for material in materials)
+        steps = np.minimum(np.abs(decay) * upstream / STEP, clear * upstream / STEP - 0.5)
+        shifts[light.planes] = np.sign(decay) * np.floor(steps).clip(0) * STEP / upstream
+    return list(groups(shifts))
+
+
+def _least_decay(material: Material, k: complex) -> float:
+    """A rate of decay along the row that every Bloch wave exceeds, as far as this material goes.
+
+    For u = exp(-sx) v with v periodic, the imaginary part of conj(k) times the weak form is definite
+    while s² < ac / |k/ρ|², where a = -Im(conj(k)/ρ) and c = |k|² Im(n²k/ρ).
+    """
+    if isinstance(material, Impedance) and (material.impedance * k.conjugate()).real < 0:
+        return 0.0
+    if not isinstance(material, Penetrable):
+        return np.inf
+    stiffness, mass = (
+        -(k.conjugate() / material.density).imag,
+        (material.index**2 * k / material.density).imag,
+    )
+    return abs(material.density) * float(np.sqrt(max(stiffness, 0) * max(mass, 0)))

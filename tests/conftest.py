@@ -10,6 +10,19 @@ import pytest
 
 from fmmbie.runtime import threads
 
+# Some settings have one name in Open MPI 4 and another in 5.
+OPEN_MPI = {
+    # Allow more ranks than cores, and the root user of a container.
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    # Tests count our lines, so leave out mpirun's banner after a failure, and its complaints of the network.
+    "OMPI_MCA_orte_execute_quiet": "1",
+    "PRTE_MCA_prte_execute_quiet": "1",
+    "OMPI_MCA_btl": "^tcp",
+}
+
 threads.prepare()
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have the cores already
     os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -27,9 +40,8 @@ def mpirun():
     launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or shutil.which("mpirun")
     if launcher is None:
         _missing("mpirun")
-    # Open MPI otherwise refuses more ranks than cores.
-    os.environ.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
-    os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
+    for name, value in OPEN_MPI.items():
+        os.environ.setdefault(name, value)
     return lambda ranks: [launcher, "-n", str(ranks)]
 
 

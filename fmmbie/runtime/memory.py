@@ -3,6 +3,7 @@
 import os
 import resource
 import sys
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -14,13 +15,32 @@ from fmmbie.errors import InputError
 @cache
 def installed() -> int:
     """The bytes that this process's machine, container or batch job may use."""
-    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            sizes.append(int((Path("/sys/fs/cgroup") / name).read_text()))
-        except (OSError, ValueError):
+    return min([_physical(), *cgroup_limits(Path("/"))])
+
+
+def cgroup_limits(root: Path) -> list[int]:
+    """The limits on this process's cgroup and on each above it. Slurm puts a job's part of the way down."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return []
+    limits = []
+    for line in lines:
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
             continue
-    return min(sizes)
+        # Version 1 has a tree for each controller, and version 2 has one for all.
+        tree, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            # A container sees only part of the tree, and "max" stands for no limit.
+            with suppress(OSError, ValueError):
+                limits.append(int((root / "sys/fs/cgroup" / tree / folder / name).read_text()))
+    return limits
+
+
+def _physical() -> int:
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
 def peak() -> int:
@@ -40,7 +60,7 @@ def keep_temporaries() -> None:
 
 def require(size: float, key: str, purpose: str) -> None:
     if size > installed():
-        have = f"this machine has {installed() / 1e9:.3g} GB"
+        have = f"this machine has {installed() / 1e9:.3g} GB" + " for this job" * (installed() < _physical())
         raise InputError(
             key, f"{purpose} would need {size / 1e9:.3g} GB, and {have}; make the problem smaller"
         )

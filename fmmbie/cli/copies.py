@@ -8,8 +8,8 @@ LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "PALS_RANKID"
 TURN_SECONDS = 1.0  # a failed rank waits about this long for a lower one to report the same failure
 
 
-def complain_once(text: str) -> None:
-    if next((os.environ[name] for name in LAUNCHER_RANKS if name in os.environ), "0") == "0":
+def complain_once(text: str, speaker: int = 0) -> None:
+    if next((os.environ[name] for name in LAUNCHER_RANKS if name in os.environ), "0") == str(speaker):
         print("fmmbie:", text, file=sys.stderr, flush=True)
     else:
         time.sleep(TURN_SECONDS)  # a launcher may kill the first copy as soon as another has failed

@@ -1,24 +1,23 @@
-"""`fmmbie doctor`."""
+"""`fmmbie doctor`. It imports no part of the solver, which a broken package would take down with it."""
 
 import platform
 import shutil
 import sys
 from argparse import Namespace
-from importlib import import_module, metadata
+from importlib import import_module
 from pathlib import Path
 
-from threadpoolctl import threadpool_info
-
 from fmmbie._version import VERSION
+from fmmbie.cli import packages
 from fmmbie.cli.job import DONE, FAILED, Job
-from fmmbie.cli.summary import count
 from fmmbie.runtime import launcher, petsc, threads
 
-NEEDED = ("numpy", "scipy.linalg", "finufft", "pyfmmlib", "h5py", "matplotlib")
+WITH_POOLS = ("scipy.linalg", "finufft", "pyfmmlib")
 
 
 def run(arguments: Namespace, job: Job) -> int:
-    packages = [_package(name) for name in NEEDED]
+    found = packages.tried()
+    needed = [found[module] for module in packages.NEEDED]
     neighbours = launcher.ranks_on_node(job.communicator.comm)
     share = threads.fair_share(neighbours)
     origin = "set by the environment" if threads.chosen_by_user() else "its share of the cores"
@@ -26,29 +25,38 @@ def run(arguments: Namespace, job: Job) -> int:
     rows = [
         ("fmmbie", VERSION),
         ("Python", f"{platform.python_version()}, {sys.executable}"),
-        ("packages", ", ".join(text for text, _ in packages)),
+        ("packages", ", ".join(map(str, needed))),
         (
             "MPI",
             launcher.mpi_description() or "none, so one process; install an MPI library or the mpich extra",
         ),
         ("launcher", ", ".join(launchers) or "none on PATH"),
         ("ranks", f"{job.communicator.size}, with {neighbours} on this machine"),
-        ("PETSc", petsc.description() or "none, so GMRES comes from SciPy"),
+        ("PETSc", _petsc(found["petsc4py"])),
         ("threads", f"{share} to a rank, {origin}"),
     ]
+    if not found["threadpoolctl"].fault:
+        rows += _pools(share, [module for module in WITH_POOLS if not found[module].fault])
+    job.say("\n".join(f"{name:9} {text}" for name, text in rows))
+    return FAILED if any(package.fault for package in needed) or found["petsc4py"].kills else DONE
+
+
+def _petsc(package: packages.Package) -> str:
+    if package.kills or (package.fault and package.version):
+        return str(package)
+    return (None if package.fault else petsc.description()) or "none, so GMRES comes from SciPy"
+
+
+def _pools(share: int, modules: list[str]) -> list[tuple[str, str]]:
+    from threadpoolctl import threadpool_info
+
+    for module in modules:
+        import_module(module)
+    rows = []
     with threads.limit(share):
         for pool in threadpool_info():
             name = " ".join(filter(None, (pool["internal_api"], pool["version"], pool.get("architecture"))))
             label, file = "BLAS" if pool["user_api"] == "blas" else "OpenMP", Path(pool["filepath"])
-            rows.append((label, f"{name}, {count(pool['num_threads'], 'thread')}, in {file.parent.name}"))
-    job.say("\n".join(f"{name:9} {text}" for name, text in rows))
-    return DONE if all(loads for _, loads in packages) else FAILED
-
-
-def _package(module: str) -> tuple[str, bool]:
-    name = module.partition(".")[0]
-    try:
-        import_module(module)
-        return f"{name} {metadata.version(name)}", True
-    except (ImportError, OSError) as error:
-        return f"{name} DOES NOT LOAD ({error})", False
+            size = f"{pool['num_threads']} thread" + "s" * (pool["num_threads"] != 1)
+            rows.append((label, f"{name}, {size}, in {file.parent.name}"))
+    return rows

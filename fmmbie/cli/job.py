@@ -10,25 +10,28 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NoReturn, TextIO, TypeVar
+from typing import TYPE_CHECKING, NoReturn, TextIO, TypeVar
 
+from fmmbie.cli import packages
 from fmmbie.cli.copies import TURN_SECONDS, complain_once
 from fmmbie.cli.progress import Meter
 from fmmbie.errors import AccuracyWarning, InputError, SingularError
-from fmmbie.runtime import communicator as ranks
-from fmmbie.runtime import launcher, petsc
-from fmmbie.runtime.communicator import Communicator
+from fmmbie.runtime import launcher
+
+if TYPE_CHECKING:  # NumPy loads late, so that doctor can report a broken one
+    from fmmbie.runtime.communicator import Communicator
 
 Value = TypeVar("Value")
 
 DONE, FAILED, BAD_INPUT, MISSED, SINGULAR, INTERRUPTED = 0, 1, 2, 3, 4, 130
 DRAIN_SECONDS = 0.1  # an abort discards what the launcher has not yet forwarded
+WHOLE_READ = 2000  # characters; a launcher forwards a shorter text in one piece
 MOST_WARNINGS = 5  # lines; a result's report holds them all
 
 
 @dataclass(frozen=True)
 class Job:
-    communicator: Communicator
+    communicator: "Communicator"
     out: TextIO
     progress: Meter
 
@@ -36,7 +39,11 @@ class Job:
         """Print a result, from rank 0 alone."""
         self.progress.clear()
         if self.communicator.rank == 0:
+            # Open MPI's mpirun gives a half-read line to whichever stream speaks next, so let each drain.
+            pause = DRAIN_SECONDS * (len(text) >= WHOLE_READ and "OMPI_COMM_WORLD_SIZE" in os.environ)
+            time.sleep(pause)
             print(text, file=self.out, flush=True)
+            time.sleep(pause)
 
     def complain(self, text: str) -> None:
         self.progress.clear()
@@ -50,11 +57,17 @@ class Job:
 def supervise(arguments: Namespace, run: Callable[[Job], int]) -> int:
     """Run a subcommand, and turn whatever goes wrong into one line and an exit status."""
     out = _reserve_stdout() if arguments.json else sys.stdout
-    communicator = Communicator.of()
-    job = Job(communicator, out, Meter(sys.stderr, shown=communicator.rank == 0 and not arguments.quiet))
+    if arguments.command == "doctor" and (broken := packages.fatal()):
+        complain_once(f"{broken}; install it again")
+        return FAILED
     if mismatch := launcher.launcher_mismatch():
-        complain_once(mismatch)
+        complain_once(mismatch, launcher.first_refused())
         return BAD_INPUT
+    from fmmbie.runtime import communicator as ranks
+
+    communicator = ranks.Communicator.of()
+    launcher.ranks_on_node(communicator.comm)  # while the ranks are together, before a sweep splits them
+    job = Job(communicator, out, Meter(sys.stderr, shown=communicator.rank == 0 and not arguments.quiet))
     if communicator.size > 1:
         ranks.on_error = lambda error: _abort(job, error)
         # Python would not see the signal while a rank waits inside MPI.
@@ -82,8 +95,10 @@ def supervise(arguments: Namespace, run: Callable[[Job], int]) -> int:
     return status or (MISSED if missed else DONE)
 
 
-def _start_petsc(arguments: Namespace, communicator: Communicator) -> None:
+def _start_petsc(arguments: Namespace, communicator: "Communicator") -> None:
     """If PETSc has options, start it on all ranks together, so that -log_view covers the whole job."""
+    from fmmbie.runtime import petsc
+
     options = arguments.petsc_options
     wanted = arguments.command == "solve" and arguments.krylov != "scipy"
     if wanted and (options or os.environ.get("PETSC_OPTIONS")) and petsc.load(options, communicator.comm):

@@ -2,59 +2,139 @@
 
 import os
 import sys
+import warnings
 from functools import cache
 from typing import Any
 
-# How launchers announce the number of ranks: Open MPI, MPICH and its kin, and Slurm's srun.
-SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+from fmmbie.errors import InputError
+from fmmbie.runtime import slurm
+
+# How launchers announce the number of ranks: Open MPI, and MPICH and its kin.
+SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
 RANK_VARIABLES = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID")
+# Only mpirun sets these, and never srun.
+NODE_VARIABLES = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_LOCAL_SIZE")
+MISMATCH_WARNING = "suspicious MPI execution environment"  # mpi4py's, from every rank; ours has the remedy
+
+_node_cores: list[frozenset[int]] = []  # of each rank on this machine, once the whole job has met
+_cut_off = False  # from a launcher whose protocol the MPI library does not speak
 
 
 @cache
 def mpi_module() -> Any:
+    _leave_shell_step()
     try:
+        unstarted = not {"mpi4py.MPI", "petsc4py.PETSc"} & sys.modules.keys()
+        if unstarted and "PMIX_RANK" in os.environ and "PMI_RANK" not in os.environ:
+            _start_under_pmix()
         from mpi4py import MPI
-    except (ImportError, RuntimeError, OSError):
+    except Exception:  # no library, or a broken one
         return None
     return MPI
 
 
 def mpi_description() -> str | None:
     mpi = mpi_module()
-    return mpi and " ".join(mpi.Get_library_version().splitlines()[0].strip("\0").split())
-
-
-def _announced_size() -> int:
-    sizes = (os.environ.get(name, "") for name in SIZE_VARIABLES)
-    return next((int(size) for size in sizes if size.isdigit()), 1)
+    return mpi and " ".join(mpi.Get_library_version().splitlines()[0].strip("\0").split(",")[0].split())
 
 
 def launcher_mismatch() -> str | None:
     """What is wrong, if a launcher started several copies that MPI does not join up."""
     announced = _announced_size()
-    if announced > 1 and (mpi_module() is None or mpi_module().COMM_WORLD.size == 1):
-        library = mpi_description() or "no MPI library"
-        return (
-            f"the launcher started {announced} ranks, but each is alone with {library}; "
-            "use the launcher of the MPI library that mpi4py loads"
-        )
-    return None
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", MISMATCH_WARNING)
+        alone = announced > 1 and (mpi_module() is None or _cut_off or mpi_module().COMM_WORLD.size == 1)
+    if not alone:
+        return None
+    return (
+        f"the launcher started {announced} ranks, but each is alone with "
+        f"{mpi_description() or 'no MPI library'}; use the launcher of the MPI library that mpi4py loads"
+    )
+
+
+def first_refused() -> int:
+    """The lowest rank that sees a mismatch. Under srun, task 0 may take itself for a command in a shell."""
+    return int(slurm.may_be_in_shell() and not any(name in os.environ for name in SIZE_VARIABLES))
 
 
 def world() -> Any:
     """MPI's world, if there is any sign of one; else None, and MPI is not started."""
     launched = _announced_size() > 1 or any(name in os.environ for name in RANK_VARIABLES)
-    if (launched or "mpi4py.MPI" in sys.modules) and mpi_module():
-        return mpi_module().COMM_WORLD
-    return None
+    if not ((launched or "mpi4py.MPI" in sys.modules) and mpi_module()):
+        return None
+    if _cut_off and (mismatch := launcher_mismatch()):
+        raise InputError("comm", mismatch)
+    return mpi_module().COMM_WORLD
 
 
 def ranks_on_node(comm: Any) -> int:
-    """How many ranks of the whole job share this machine. Collective on `comm`, which may be None."""
-    for name in ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_LOCAL_SIZE"):
+    """How many ranks of the whole job share this machine. Collective on `comm`, which may be None.
+
+    What the whole job finds is remembered, so call this on it before splitting it.
+    """
+    size = 1 if comm is None else comm.size
+    whole = world()
+    ranks = max(_announced_size(), 1 if whole is None else whole.size)
+    if size == ranks > 1 and not _node_cores:
+        _node_cores.extend(_neighbours_in(comm))
+    for name in NODE_VARIABLES:
         if os.environ.get(name, "").isdigit():
             return int(os.environ[name])
-    if comm is None or comm.size == 1:
-        return 1
-    names = comm.allgather(mpi_module().Get_processor_name())
-    return names.count(names[comm.rank])
+    return slurm.tasks_on_node(ranks) or len(_node_cores) or (len(_neighbours_in(comm)) if size > 1 else 1)
+
+
+def own_cores() -> frozenset[int]:
+    """The cores that this process may run on."""
+    has_mask = hasattr(os, "sched_getaffinity")
+    return frozenset(os.sched_getaffinity(0) if has_mask else range(os.cpu_count() or 1))
+
+
+def cores_on_node() -> list[frozenset[int]]:
+    """`own_cores` of each rank on this machine; empty until `ranks_on_node` has seen the whole job."""
+    return list(_node_cores)
+
+
+def _neighbours_in(comm: Any) -> list[frozenset[int]]:
+    here = mpi_module().Get_processor_name()
+    return [cores for node, cores in comm.allgather((here, own_cores())) if node == here]
+
+
+def _announced_size() -> int:
+    _leave_shell_step()
+    sizes = (os.environ.get(name, "") for name in SIZE_VARIABLES)
+    return next((int(size) for size in sizes if size.isdigit()), slurm.step_size())
+
+
+def _leave_shell_step() -> None:
+    """In a shell from srun, MPI would wait for the step's other tasks, which run no part of this program."""
+    by_mpirun = any(name in os.environ for name in (*NODE_VARIABLES, "PALS_RANKID"))
+    if not by_mpirun and slurm.is_in_shell():
+        _forget("PMI_", "PMIX_")
+
+
+def _start_under_pmix() -> None:
+    """MPICH aborts under a PMIx launcher unless it was built for one. So look before starting it."""
+    global _cut_off
+    from mpi4py import rc
+
+    if not rc.initialize:  # the program starts MPI itself
+        return
+    rc(initialize=False, finalize=rc.finalize is not False)
+    from mpi4py import MPI
+
+    library = MPI.Get_library_version().lower()
+    if library.startswith("mpich") and "pmix" not in library:
+        _cut_off = True
+        _forget("PMIX_", "PRTE_LAUNCHED", "ORTE_LAUNCHED")
+        if _announced_size() > 1:  # that is refused, so there is no need to start
+            return
+    level = getattr(MPI, f"THREAD_{rc.thread_level.upper()}") if rc.threads else MPI.THREAD_SINGLE
+    if not MPI.Is_initialized():
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", MISMATCH_WARNING)
+            MPI.Init_thread(level)
+
+
+def _forget(*prefixes: str) -> None:
+    for name in [name for name in os.environ if name.startswith(prefixes)]:
+        del os.environ[name]

@@ -2,11 +2,15 @@
 
 import os
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from fractions import Fraction
 from functools import cache
 from pathlib import Path
 from typing import Any
+
+from fmmbie.runtime import launcher
 
 LIBRARIES = ("scipy.linalg", "finufft", "pyfmmlib", "petsc4py.PETSc")
 USER_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -25,11 +29,12 @@ def chosen_by_user() -> int | None:
 
 def fair_share(ranks_on_node: int) -> int:
     """Threads for this rank: the user's setting, or else its part of the cores it may use."""
-    machine = os.cpu_count() or 1
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else machine
-    # A launcher that pins each rank has shared the cores out already.
-    pinned = allowed * ranks_on_node <= machine
-    return chosen_by_user() or max(1, allowed if pinned else allowed // ranks_on_node)
+    mine, everyone = launcher.own_cores(), launcher.cores_on_node()
+    if len(everyone) != ranks_on_node:
+        everyone = [mine] * ranks_on_node  # too few threads cost less than too many
+    # Each core is divided among the ranks that may run on it.
+    users = Counter(core for cores in everyone for core in cores)
+    return chosen_by_user() or max(1, int(sum(Fraction(1, users[core] or 1) for core in mine)))
 
 
 @contextmanager

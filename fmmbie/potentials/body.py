@@ -7,12 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from fmmbie.geometry.panels import ORDER, Panels
-from fmmbie.numerics.arrays import Array
+from fmmbie.numerics.arrays import Array, chunks
 from fmmbie.potentials.corners import Corner
 from fmmbie.potentials.equations import Equation
 from fmmbie.potentials.sides import Side, sides
 from fmmbie.potentials.split import close_pairs
 from fmmbie.problem.materials import COVER, Material
+
+ROWS_AT_ONCE = 4096  # bounds the temporaries of the kernel split
 
 
 @dataclass(frozen=True)
@@ -95,18 +97,24 @@ class Body:
             for zone in self.corner_zones
         ]
 
-    def close_corrections(self, rows: slice) -> Corrections:
+    def corrections(self, rows: Array, corners: Array) -> Corrections:
+        """Those of some of its rows, and of some of its corners."""
+        close = [self._close_corrections(rows[part]) for part in chunks(len(rows), ROWS_AT_ONCE)]
+        zones = [self._corner_corrections(self.corner_zones[i], self.corners[i].block) for i in corners]
+        return Corrections.join([*close, *zones])
+
+    def _close_corrections(self, rows: Array) -> Corrections:
         """Kernel-split entries for some of the rows, except between the panels of one corner zone."""
         zone_of = np.full(len(self.panels), np.nan)
         zone_of[self.corner_zones] = np.arange(len(self.corner_zones))[:, None]
         row, panel = close_pairs(self.panels, self.sides[0].tests.points[rows].z)
-        row += rows.start
+        row = rows[row]
         apart = zone_of[row // self.width] != zone_of[panel]
         row, panel = row[apart], panel[apart]
         return Corrections(
             row, panel, np.sum([a.close_entries(a.tests[row], panel) for a in self.sides], axis=0)
         )
 
-    def corner_corrections(self, zone: Array, block: Array) -> Corrections:
+    def _corner_corrections(self, zone: Array, block: Array) -> Corrections:
         rows = (self.width * zone[:, None] + np.arange(self.width)).ravel()
         return Corrections(np.repeat(rows, 4), np.tile(zone, len(rows)), block.reshape(-1, self.width))

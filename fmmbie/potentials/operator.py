@@ -1,96 +1,72 @@
 """Entries of the boundary integral operator: the plain kernel, overlaid with local corrections."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from fmmbie.geometry.locate import overlapping, within
 from fmmbie.geometry.points import Points
-from fmmbie.numerics.arrays import Array, chunks, groups, spans
+from fmmbie.numerics.arrays import Array, groups, spans
 from fmmbie.potentials import kernels
 from fmmbie.potentials.body import Corrections
 from fmmbie.potentials.boundary import Boundary
 from fmmbie.potentials.kernels import Functionals
 from fmmbie.potentials.sides import Side
-from fmmbie.potentials.split import close_pairs
-from fmmbie.runtime.scheduler import Scheduler
 
-ROWS_TO_A_TASK = 1024
+Congruent = dict[Hashable, Corrections]  # the corrections of whole bodies, by their likeness
+
+
+def coupling(target: Boundary, source: Boundary, shift: float, rows: Array, columns: Array) -> Array:
+    """What the equations `rows` of `target` read of the unknowns `columns` of `source`, moved by `shift`."""
+    block = kernels.matrix(source.k, target.tests[rows].shifted(-shift), source.sources[columns])
+    corrections = Corrections.join(
+        list(_across(target, source, shift, rows, np.unique(source.panel_of[columns])))
+    )
+    return _overlaid(block, corrections, source, rows, columns)
 
 
 @dataclass(frozen=True)
-class Coupling:
-    """What the equations of `target` read of the unknowns of `source`, moved by `shift`."""
+class Operator:
+    """A boundary's own operator A, in the form that the FMM plans for."""
 
-    target: Boundary
     source: Boundary
-    shift: float
     corrections: Corrections
 
     @classmethod
-    def between(cls, target: Boundary, source: Boundary, shift: float) -> "Coupling":
-        return cls(target, source, shift, Corrections.join(list(_across(target, source, shift))))
+    def around(cls, boundary: Boundary, unknowns: Array, congruent: Congruent | None = None) -> "Operator":
+        """Right in every block whose rows, or else whose columns, are all among `unknowns`."""
+        congruent, panels = {} if congruent is None else congruent, boundary.outline.panels
+        own = np.unique(boundary.panel_of[unknowns])
+        rows = unknowns
+        if 0 < len(unknowns) < boundary.size:
+            near = np.unique(
+                overlapping(panels.middles[own], panels.lengths[own], panels.middles, panels.lengths)[1]
+            )
+            rows = spans(boundary.panel_start[near], np.diff(boundary.panel_start)[near])[1]
+        parts = list(_across(boundary, boundary, 0, rows, np.arange(len(panels))))
+        zones = boundary.outline.corner_zones
+        needed = np.isin(zones, own).any(axis=1)
+        for number, these in groups(boundary.body_of[rows]):
+            body, first = boundary.bodies[number], boundary.first_unknown[number]
+            corners = np.flatnonzero(needed[boundary.outline.body[zones[:, 2]] == number])
+            if len(these) == body.size and len(corners) == len(body.corner_zones):
+                if body.likeness not in congruent:
+                    congruent[body.likeness] = body.corrections(np.arange(body.size), corners)
+                part = congruent[body.likeness]
+            else:
+                part = body.corrections(rows[these] - first, corners)
+            parts.append(part.moved(first, boundary.outline.first_panel[number]))
+        return cls(boundary, Corrections.join(parts))
 
     def block(self, rows: Array, columns: Array) -> Array:
-        return self._overlay(self._outer(rows, columns), rows, columns)
-
-    def _outer(self, rows: Array, columns: Array) -> Array:
-        tests = self.target.tests[rows].shifted(-self.shift)
-        return kernels.matrix(self.source.k, tests, self.source.sources[columns])
-
-    def _overlay(self, block: Array, rows: Array, columns: Array) -> Array:
-        table, source = self.corrections, self.source
-        low, high = (np.searchsorted(table.row, rows, side) for side in ("left", "right"))
-        row, entry = spans(low, high - low)
-        order = np.argsort(columns)
-        start, stop = (source.panel_start[table.panel[entry] + end] for end in (0, 1))
-        low, high = np.searchsorted(columns[order], start), np.searchsorted(columns[order], stop)
-        pair, place = spans(low, high - low)
-        column = order[place]
-        block[row[pair], column] = table.entries[entry[pair], columns[column] - start[pair]]
-        return block
-
-
-class Operator(Coupling):
-    """A boundary's own operator A, in the form that the FMM plans for."""
-
-    @classmethod
-    def assemble(cls, boundaries: Sequence[Boundary], scheduler: Scheduler) -> list["Operator"]:
-        """Correct all the boundaries in one round of tasks. Congruent bodies and corners share theirs."""
-        bodies = {body.likeness: body for boundary in boundaries for body in boundary.bodies}
-        corners = {id(corner): corner for body in bodies.values() for corner in body.corners}
-        blocks = dict(
-            zip(corners, scheduler.map(lambda corner: corner.block, list(corners.values())), strict=True)
-        )
-        tasks = [(body, rows) for body in bodies.values() for rows in chunks(body.size, ROWS_TO_A_TASK)]
-        done = scheduler.map(
-            lambda t: t[0].close_corrections(t[1]), tasks, [t[1].stop - t[1].start for t in tasks]
-        )
-        own = {
-            likeness: [
-                b.corner_corrections(zone, blocks[id(c)])
-                for zone, c in zip(b.corner_zones, b.corners, strict=True)
-            ]
-            for likeness, b in bodies.items()
-        }
-        for (body, _), part in zip(tasks, done, strict=True):
-            own[body.likeness].append(part)
-
-        def operator(boundary: Boundary) -> "Operator":
-            places = zip(boundary.bodies, boundary.first_unknown, boundary.outline.first_panel, strict=False)
-            parts = [part.moved(rows, panels) for body, rows, panels in places for part in own[body.likeness]]
-            return cls(boundary, boundary, 0, Corrections.join([*parts, *_across(boundary, boundary, 0)]))
-
-        return [operator(boundary) for boundary in boundaries]
-
-    def block(self, rows: Array, columns: Array) -> Array:
-        block = self._outer(rows, columns)
+        block = kernels.matrix(self.source.k, self.source.tests[rows], self.source.sources[columns])
         for body, side, these, tests in self._inner(rows):
             those = np.flatnonzero(self.source.body_of[columns] == body)
             sources = side.sources[columns[those] - self.source.first_unknown[body]]
             block[np.ix_(these, those)] += kernels.matrix(side.k, side.tests[tests], sources)
-        return self._overlay(block, rows, columns)
+        return _overlaid(block, self.corrections, self.source, rows, columns)
 
     @cached_property
     def points(self) -> Array:
@@ -149,18 +125,32 @@ class Operator(Coupling):
         return any(len(body.sides) > 1 for body in self.source.bodies)
 
 
-def _across(target: Boundary, source: Boundary, shift: float) -> Iterator[Corrections]:
-    """Corrections between different bodies that nearly touch."""
+def _overlaid(block: Array, table: Corrections, source: Boundary, rows: Array, columns: Array) -> Array:
+    low, high = (np.searchsorted(table.row, rows, side) for side in ("left", "right"))
+    row, entry = spans(low, high - low)
+    order = np.argsort(columns)
+    start, stop = (source.panel_start[table.panel[entry] + end] for end in (0, 1))
+    low, high = np.searchsorted(columns[order], start), np.searchsorted(columns[order], stop)
+    pair, place = spans(low, high - low)
+    column = order[place]
+    block[row[pair], column] = table.entries[entry[pair], columns[column] - start[pair]]
+    return block
+
+
+def _across(
+    target: Boundary, source: Boundary, shift: float, rows: Array, panels: Array
+) -> Iterator[Corrections]:
+    """Corrections between some rows and some panels, where they are of different bodies that nearly touch."""
     itself = target is source and not shift
-    if itself and len(source.bodies) == 1:
+    if itself and len(source.materials) == 1:
         return
-    tests = target.tests.shifted(-shift)
-    row, panel = close_pairs(source.outline.panels, tests.points.z)
+    tests, every = target.tests[rows].shifted(-shift), source.outline.panels
+    row, panel = within(tests.points.z, every.middles[panels], every.lengths[panels])
+    panel = panels[panel]
     if itself:
-        apart = target.body_of[row] != source.outline.body[panel]
+        apart = target.body_of[rows[row]] != source.outline.body[panel]
         row, panel = row[apart], panel[apart]
     for body, pairs in groups(source.outline.body[panel]):
         side, first = source.bodies[body].sides[0], source.outline.first_panel[body]
-        yield Corrections(
-            row[pairs], panel[pairs], side.close_entries(tests[row[pairs]], panel[pairs] - first)
-        )
+        entries = side.close_entries(tests[row[pairs]], panel[pairs] - first)
+        yield Corrections(rows[row[pairs]], panel[pairs], entries)

@@ -11,7 +11,7 @@ from fmmbie.meshing.scene import Scene
 from fmmbie.numerics.arrays import Array, chunks, random_phases
 from fmmbie.potentials.boundary import Boundary
 from fmmbie.potentials.evaluation import Potential
-from fmmbie.potentials.operator import Operator
+from fmmbie.potentials.operator import Congruent, Operator
 from fmmbie.runtime.krylov import Krylov
 from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.runtime.split_matrix import SplitMatrix
@@ -38,7 +38,8 @@ def factorise(
     scene: Scene, outside: Sequence[tuple[Array, Array]] | None, scheduler: Scheduler
 ) -> list[Inverse]:
     with scheduler.stage("corrections"):
-        operators = Operator.assemble(scene.boundaries, scheduler)
+        congruent: Congruent = {}
+        operators = [Operator.around(b, np.arange(b.size), congruent) for b in scene.boundaries]
     with scheduler.stage("fmm plan"):
         plans = plan(operators, scene.accuracy.algebra, scheduler, outside)
     with scheduler.stage("preconditioner"):

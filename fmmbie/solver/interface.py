@@ -16,7 +16,7 @@ from fmmbie.fmm.skeleton import FIRST_SKETCH, GROWTH, Skeleton, mixed
 from fmmbie.meshing.layout import ROW
 from fmmbie.meshing.scene import Scene
 from fmmbie.numerics.arrays import Array, chunks
-from fmmbie.potentials.operator import Coupling
+from fmmbie.potentials.operator import coupling
 from fmmbie.runtime.scheduler import Scheduler
 
 Side = tuple[int, int]  # a kind of cell, and ROWS or COLUMNS
@@ -43,7 +43,6 @@ class Interfaces:
             (kind, side): plan.candidates(side) for kind, plan in enumerate(plans) for side in (ROWS, COLUMNS)
         }
         self.skeletons: dict[Side, Skeleton] = {}
-        self._between: dict[NeighbourPair, Coupling] = {}
         sketches = {side: np.zeros((0, len(own)), complex) for side, own in self.candidates.items()}
         # Neighbours see about as much of a cell as the far cells do, and more across narrow gaps.
         rows = int(max(FIRST_SKETCH, 1.5 * len(ports), 4 * np.sqrt(max(map(len, self.candidates.values())))))
@@ -137,10 +136,8 @@ class Interfaces:
         return np.hstack([traces, light.rayleigh_traces(tests)]) if kind == ROW else traces
 
     def _block(self, pair: NeighbourPair, rows: Array, columns: Array) -> Array:
-        if pair not in self._between:
-            target, source = (self.scene.boundaries[kind] for kind in pair[:2])
-            self._between[pair] = Coupling.between(target, source, pair[2] * self.scene.layout.period)
-        return self._between[pair].block(rows, columns)
+        target, source = (self.scene.boundaries[kind] for kind in pair[:2])
+        return coupling(target, source, pair[2] * self.scene.layout.period, rows, columns)
 
 
 def outside_disks(scene: Scene, kind: int) -> tuple[Array, Array]:

@@ -24,7 +24,8 @@ def noise(*shape):
 
 def operator_of(obstacles, k, nodes):
     mesh = Mesh.alone([Placed(o, None, n) for n, o in enumerate(obstacles)], complex(k), 1e-10, np.inf, nodes)
-    return Operator.assemble([mesh.boundary(complex(k), CornerStore(1e-12))], Scheduler())[0]
+    boundary = mesh.boundary(complex(k), CornerStore(1e-12))
+    return Operator.around(boundary, np.arange(boundary.size))
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,6 @@ from fmmbie.potentials.evaluation import Potential
 from fmmbie.potentials.hankel import hankels, slow_hankels
 from fmmbie.potentials.kernels import Functionals
 from fmmbie.potentials.operator import Operator
-from fmmbie.runtime.scheduler import Scheduler
 
 
 def boundary_of(shape, condition, k, near=()):
@@ -73,8 +72,8 @@ def test_greens_identity_holds_up_to_the_boundary(k):
 def test_the_scattered_field_extinguishes_the_incident_one_right_into_a_corner(shape, condition):
     k, source = 1.5 + 0j, Functionals.plain(Points.at([3 + 1j]))
     boundary = boundary_of(shape, condition, k, source.points.z)
-    (operator,) = Operator.assemble([boundary], Scheduler())
     every = np.arange(boundary.size)
+    operator = Operator.around(boundary, every)
     density = np.linalg.solve(operator.block(every, every), -kernels.matrix(k, boundary.tests, source))
     tip = boundary.outline.panels.start.z[boundary.outline.corner_zones[0, 2]]
     inside = Points.at(tip * (1 - np.array([0.8, 1e-2, 1e-6, 1e-12])))

@@ -1,6 +1,7 @@
 """How this process was started: by which launcher, with which MPI library, beside how many others."""
 
 import os
+import resource
 import sys
 import warnings
 from functools import cache
@@ -14,6 +15,7 @@ SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
 RANK_VARIABLES = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID")
 # Only mpirun sets these, and never srun.
 NODE_VARIABLES = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_LOCAL_SIZE")
+MPI_FILE_BYTES = 5 * 2**20  # MPI keeps shared memory in files, and aborts if it cannot make them
 MISMATCH_WARNING = "suspicious MPI execution environment"  # mpi4py's, from every rank; ours has the remedy
 
 _node_cores: list[frozenset[int]] = []  # of each rank on this machine, once the whole job has met
@@ -52,6 +54,16 @@ def launcher_mismatch() -> str | None:
     )
 
 
+def file_limit_stops_mpi() -> bool:
+    """Whether MPI has yet to start, and `ulimit -f` is too low for that."""
+    limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+    return 0 <= limit < MPI_FILE_BYTES and "mpi4py.MPI" not in sys.modules
+
+
+def is_launched() -> bool:
+    return _announced_size() > 1 or any(name in os.environ for name in RANK_VARIABLES)
+
+
 def first_refused() -> int:
     """The lowest rank that sees a mismatch. Under srun, task 0 may take itself for a command in a shell."""
     return int(slurm.may_be_in_shell() and not any(name in os.environ for name in SIZE_VARIABLES))
@@ -59,8 +71,7 @@ def first_refused() -> int:
 
 def world() -> Any:
     """MPI's world, if there is any sign of one; else None, and MPI is not started."""
-    launched = _announced_size() > 1 or any(name in os.environ for name in RANK_VARIABLES)
-    if not ((launched or "mpi4py.MPI" in sys.modules) and mpi_module()):
+    if not ((is_launched() or "mpi4py.MPI" in sys.modules) and mpi_module()):
         return None
     if _cut_off and (mismatch := launcher_mismatch()):
         raise InputError("comm", mismatch)

@@ -1,5 +1,6 @@
 """Starting PETSc, and giving it the user's options. petsc4py finalises it when Python exits."""
 
+import ctypes
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -12,7 +13,8 @@ from fmmbie.errors import InputError
 from fmmbie.runtime import launcher
 
 SOLVER_PREFIXES = ("-ksp_", "-pc_", "-sub_")  # these last for one solve, and the others for the process
-READ_AT_EXIT = ("-options_left", "-options_view", "-citations")  # so they look unused until then
+# These look unused until PETSc exits, or in older versions until a solve ends.
+READ_LATE = ("-options_left", "-options_view", "-citations", "-ksp_converged_reason")
 
 _started: list[Any] = []  # the module or None, after the first attempt
 
@@ -69,7 +71,7 @@ def check(options: Sequence[str], environment: bool = False) -> None:
             ksp.getPC().setType("none")
             ksp.setFromOptions()
             names = [f"-{name}" for name in database.getAll()] if environment else _grouped(options)
-            unused = [name for name in names if name not in READ_AT_EXIT and not database.used(name[1:])]
+            unused = [name for name in names if name not in READ_LATE and not _was_read(petsc, name[1:])]
     finally:
         ksp.destroy()
     for name in unused:
@@ -77,6 +79,8 @@ def check(options: Sequence[str], environment: bool = False) -> None:
 
 
 def _start(options: Sequence[str], world: Any) -> Any:
+    if "petsc4py.PETSc" not in sys.modules and launcher.file_limit_stops_mpi():
+        return None  # PETSc would start MPI even for one process
     if world is None and (job := launcher.world()) is not None and job.size > 1:
         world = launcher.mpi_module().COMM_SELF
     groups = _grouped(options)
@@ -103,6 +107,15 @@ def _begin_log(petsc: Any, words: list[str] | None) -> None:
         petsc.Log.begin()
         database.insertString(" ".join(words))
         database.hasName("log_view")  # marks it as used
+
+
+def _was_read(petsc: Any, name: str) -> bool:
+    if hasattr(petsc.Options, "used"):
+        return petsc.Options().used(name)
+    # An older petsc4py does not wrap this function.
+    used = ctypes.c_int()
+    ctypes.CDLL(petsc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used.value)
 
 
 def _grouped(options: Sequence[str]) -> dict[str, list[str]]:

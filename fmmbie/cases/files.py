@@ -1,6 +1,7 @@
 """Reading text however it was saved, and writing files whole or not at all."""
 
 import codecs
+import errno
 import os
 import secrets
 from collections.abc import Iterator
@@ -10,6 +11,8 @@ from pathlib import Path
 from fmmbie.errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)  # a full disk, a quota, and ulimit -f
 
 # UTF-32 comes first, since its little-endian mark begins with UTF-16's.
 MARKS = {
@@ -33,6 +36,14 @@ class FileError(InputError):
         return f"{self.file if self.file.isprintable() else repr(self.file)}: {super().__str__()}"
 
 
+class WriteError(OSError):
+    """A write that failed part of the way, as on a full disk."""
+
+    def __str__(self) -> str:
+        remedy = "make room, or " * (self.errno in NO_ROOM) + "name another output file"
+        return f"{self.filename}: cannot be written ({self.strerror}); {remedy}"
+
+
 @contextmanager
 def blaming(file: PathLike) -> Iterator[None]:
     """Name `file` in any complaint about input that names no file yet."""
@@ -50,7 +61,7 @@ def read_text(path: PathLike, most_bytes: int) -> str:
         with open(path, "rb") as file:
             data = file.read(most_bytes + 1)
     except (OSError, ValueError) as error:
-        raise FileError(path, "", f"cannot be read ({_reason(error)}); check the path") from None
+        raise FileError(path, "", f"cannot be read ({reason(error)}); check the path") from None
     if len(data) > most_bytes:
         raise FileError(path, "", f"is over the limit of {most_bytes >> 20} MB; shorten it")
     text = _decode(data)
@@ -90,7 +101,7 @@ def check_writable(path: PathLike) -> None:
     except FileError:
         raise
     except (OSError, ValueError) as error:
-        raise FileError(path, "", f"cannot be written ({_reason(error)}); name another output file") from None
+        raise FileError(path, "", f"cannot be written ({reason(error)}); name another output file") from None
 
 
 @contextmanager
@@ -101,16 +112,31 @@ def replacing(path: PathLike) -> Iterator[Path]:
     draft = _draft(target)
     try:
         yield draft
-        with open(draft, "rb+") as file:
-            os.fsync(file.fileno())
+        sync(draft)
         draft.replace(target)
+    except WriteError:  # of another file, written inside the block
+        raise
+    except Exception as error:
+        # A writer may fail again as it tidies up, as Matplotlib's for PDF does, and so hide the cause.
+        cause: BaseException | None = error
+        while cause and not isinstance(cause, OSError):
+            cause = cause.__context__
+        if not isinstance(cause, OSError) or (cause is not error and cause.errno not in NO_ROOM):
+            raise
+        raise WriteError(cause.errno, reason(cause), os.fspath(path)) from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+def sync(path: Path) -> None:
+    """A network file system may report only now that it is full."""
+    with open(path, "rb+") as file:
+        os.fsync(file.fileno())
 
 
 def _draft(target: Path) -> Path:
     return target.parent / f".{target.name[:40]}.{secrets.token_hex(4)}.part"
 
 
-def _reason(error: Exception) -> str:
+def reason(error: Exception) -> str:
     return str(getattr(error, "strerror", None) or error).lower()

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NoReturn, TextIO, TypeVar
 
+from fmmbie.cases.files import WriteError
 from fmmbie.cli import packages
 from fmmbie.cli.copies import TURN_SECONDS, complain_once
 from fmmbie.cli.progress import Meter
@@ -59,6 +60,9 @@ def supervise(arguments: Namespace, run: Callable[[Job], int]) -> int:
     out = _reserve_stdout() if arguments.json else sys.stdout
     if arguments.command == "doctor" and (broken := packages.fatal()):
         complain_once(f"{broken}; install it again")
+        return FAILED
+    if launcher.is_launched() and launcher.file_limit_stops_mpi():
+        complain_once(f"MPI needs files of {launcher.MPI_FILE_BYTES >> 20} MB to start; raise ulimit -f")
         return FAILED
     if mismatch := launcher.launcher_mismatch():
         complain_once(mismatch, launcher.first_refused())
@@ -129,6 +133,8 @@ def _report(job: Job, error: BaseException) -> int:
             return FAILED
         case MemoryError():
             status, text = FAILED, f"out of memory{where}; use fewer ranks to a node, or a looser tolerance"
+        case WriteError():
+            status, text = FAILED, str(error)
         case OSError():
             status, text = FAILED, f"failed{where}: {error}"
         case _:

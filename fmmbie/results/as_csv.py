@@ -2,11 +2,12 @@
 
 import csv
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
-from fmmbie.cases.files import PathLike, replacing
+from fmmbie.cases.files import PathLike, replacing, sync
 from fmmbie.numerics.arrays import Array
 from fmmbie.results.outputs import GUIDED, POWERS, SIDES, Outputs
 from fmmbie.results.result import Result
@@ -23,15 +24,20 @@ def table_paths(path: PathLike, outputs: Outputs) -> dict[str, Path]:
 
 
 def write(path: PathLike, result: Result) -> None:
-    for name, target in table_paths(path, result.outputs).items():
-        with replacing(target) as draft, open(draft, "w", newline="") as file:
-            writer = csv.writer(file, lineterminator="\n")
-            for i, block in enumerate(_blocks(name, result)):
-                if i == 0:
-                    writer.writerow(block)
-                writer.writerows(
-                    zip(*(c.tolist() for c in np.broadcast_arrays(*block.values())), strict=True)
-                )
+    with ExitStack() as drafts:  # no table takes its place until all are written
+        for name, target in table_paths(path, result.outputs).items():
+            draft = drafts.enter_context(replacing(target))
+            _write_table(draft, _blocks(name, result))
+            sync(draft)
+
+
+def _write_table(path: Path, blocks: Iterator[Columns]) -> None:
+    with open(path, "w", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        for i, block in enumerate(blocks):
+            if i == 0:
+                writer.writerow(block)
+            writer.writerows(zip(*(c.tolist() for c in np.broadcast_arrays(*block.values())), strict=True))
 
 
 def _blocks(name: str, result: Result) -> Iterator[Columns]:

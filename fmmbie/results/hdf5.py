@@ -2,6 +2,7 @@
 
 import json
 import os
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,8 +12,9 @@ import h5py
 import numpy as np
 
 from fmmbie._version import VERSION
-from fmmbie.cases.files import FileError, PathLike, blaming
+from fmmbie.cases.files import FileError, PathLike, blaming, reason
 from fmmbie.errors import InputError
+from fmmbie.results.hdf5_file import Sink, created
 from fmmbie.results.result import Result, Tree
 from fmmbie.runtime.communicator import Communicator
 from fmmbie.solution.stored import FORMAT_VERSION, upgraded
@@ -22,23 +24,19 @@ CHECKSUM_FROM = 256  # entries; on a smaller array the index of chunks outweighs
 
 
 def write(path: Path, result: Result, states: list[Tree | None]) -> None:
-    # Locks fail on many cluster file systems, and a file that is renamed into place needs none.
-    with h5py.File(path, "w", locking=False) as file:
+    with created(path) as (file, sink):
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, fmmbie_version=VERSION)
         files = {str(i): {"name": name, "text": text} for i, (name, text) in enumerate(result.files.items())}
         solutions = {str(i): state for i, state in enumerate(states) if state is not None}
         tree = {"case": result.case, "files": files, "report": json.dumps(result.report)}
-        _store(file, tree | {"outputs": result.outputs, "solutions": solutions})
+        _store(file, tree | {"outputs": result.outputs, "solutions": solutions}, sink)
 
 
 def load(path: PathLike, comm: Any = None) -> Result:
     """Reopen an HDF5 result, on any number of ranks. Collective."""
     communicator, name = Communicator.of(comm), os.fspath(path)
-    if not os.path.isfile(name):
-        raise FileError(name, "", "cannot be read (no such file); check the path")
-    with _reading(name):
-        # It stays open, so that solutions are read when needed even if the path is written again.
-        file = h5py.File(name, "r", locking=False)
+    source = _Source(name)
+    with source.reading() as file:
         if str(file.attrs.get("format")) != FORMAT:
             raise InputError("", "is not a result of fmmbie; name a file written by fmmbie solve -o")
         if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
@@ -48,28 +46,42 @@ def load(path: PathLike, comm: Any = None) -> Result:
         report, case = json.loads(_fetch(file, "report")), _fetch(file, "case")
 
     def state(step: int) -> Tree | None:
-        with _reading(name):
+        with source.reading() as file:
             return upgraded(_fetch(file, f"solutions/{step}")) if str(step) in file["solutions"] else None
 
     return Result(outputs, report, case, files, state, communicator)
 
 
-@contextmanager
-def _reading(name: str) -> Iterator[None]:
-    try:
-        with blaming(name):
-            yield
-    except InputError:
-        raise
-    except (OSError, KeyError, ValueError, TypeError, AttributeError, RuntimeError):
-        problem = "is not an HDF5 result, or is damaged; name a file written by fmmbie solve -o FILE.h5"
-        raise FileError(name, "", problem) from None
+class _Source:
+    """A result's file. It stays open, so that solutions are read when needed even if its path is reused."""
+
+    def __init__(self, name: str) -> None:
+        if not os.path.isfile(name):
+            raise FileError(name, "", "cannot be read (no such file); check the path")
+        try:
+            self._name, self._bytes = name, open(name, "rb")  # noqa: SIM115
+        except OSError as error:
+            raise FileError(name, "", f"cannot be read ({reason(error)}); check the path") from None
+        weakref.finalize(self, self._bytes.close).atexit = False
+
+    @contextmanager
+    def reading(self) -> Iterator[h5py.File]:
+        """HDF5 holds the file only meanwhile: at exit it would call into a Python that has gone."""
+        try:
+            with blaming(self._name), h5py.File(self._bytes, "r") as file:
+                yield file
+        except InputError:
+            raise
+        except (OSError, KeyError, ValueError, TypeError, AttributeError, RuntimeError, OverflowError):
+            problem = "is not an HDF5 result, or is damaged; name a file written by fmmbie solve -o FILE.h5"
+            raise FileError(self._name, "", problem) from None
 
 
-def _store(group: h5py.Group, tree: Tree) -> None:
+def _store(group: h5py.Group, tree: Tree, sink: Sink) -> None:
     for key, value in tree.items():
+        sink.check()
         if isinstance(value, dict):
-            _store(group.create_group(key, track_order=True), value)
+            _store(group.create_group(key, track_order=True), value, sink)
         elif isinstance(value, str):
             group[key] = str(value)
         else:

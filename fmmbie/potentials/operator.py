@@ -47,7 +47,7 @@ class Operator:
             rows = spans(boundary.panel_start[near], np.diff(boundary.panel_start)[near])[1]
         parts = list(_across(boundary, boundary, 0, rows, np.arange(len(panels))))
         zones = boundary.outline.corner_zones
-        needed = np.isin(zones, own).any(axis=1)
+        needed = np.isin(zones, own).sum(axis=1) > 0
         for number, these in groups(boundary.body_of[rows]):
             body, first = boundary.bodies[number], boundary.first_unknown[number]
             corners = np.flatnonzero(needed[boundary.outline.body[zones[:, 2]] == number])

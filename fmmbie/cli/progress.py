@@ -19,10 +19,11 @@ class Meter:
 
     def __call__(self, stage: str, done: int, total: int) -> None:
         now, interval = monotonic(), REDRAW_SECONDS if self._terminal else LOG_SECONDS
-        is_news = stage not in self._seen or (self._held and done)
+        name = stage.partition(",")[0]  # a further pass is no news
+        is_news = name not in self._seen or (self._held and done)
         if not (self._shown and (is_news or now - self._last >= interval)):
             return
-        self._seen.add(stage)
+        self._seen.add(name)
         self._last = now
         clock, count = f"[{now - self._start:7.1f} s]", f" {done}/{total}" * (total > 1)
         if self._terminal:

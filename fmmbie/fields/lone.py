@@ -34,7 +34,7 @@ def radiated(boundary: Boundary, density: SplitMatrix, degrees: Array) -> Array:
     pattern = np.zeros((len(degrees), density.shape[1]), complex)
     sources = boundary.sources[density.rows]
     for part in chunks(len(degrees) * bool(len(sources)), 2**22 / max(1, len(sources))):
-        pattern[part, density.columns] = far_pattern(boundary.k, sources, degrees[part]) @ density.values
+        pattern[part] = far_pattern(boundary.k, sources, degrees[part]) @ density.values
     return pattern
 
 

@@ -57,9 +57,10 @@ class RowField(Field):
                     incoming.shape[1], -1
                 )
                 continue
-            places, density = np.searchsorted(layout.cells_of[kind], cells[these]), self.defects[kind]
-            values = density.values[:, (self.waves * places[:, None] + np.arange(self.waves)).ravel()]
-            densities[kind] = SplitMatrix.of_rows(density.shape[0], density.rows, values)
+            places = np.searchsorted(layout.cells_of[kind], cells[these])
+            densities[kind] = self.defects[kind].columns(
+                (self.waves * places[:, None] + np.arange(self.waves)).ravel()
+            )
         return densities
 
     def far_cells(self, cells: Array) -> FarCells:
@@ -145,10 +146,10 @@ class RowField(Field):
             return np.zeros((len(degrees), self.waves), complex)
         (integral,) = self.integrals
 
-        def phases(cells: Array, part: slice = slice(None)) -> Array:
+        def phases(cells: Array, part: Array | slice = slice(None)) -> Array:
             return np.exp(-1j * bloch.beta[part, None] * cells)
 
-        def forcing(part: slice) -> Array:
+        def forcing(part: Array) -> Array:
             mix = np.tensordot(phases(integral.cells, part), integral.mix, 1)
             own, remote = np.split(mix, [integral.forcings.shape[1]], axis=1)
             forcing = integral.forcings @ own

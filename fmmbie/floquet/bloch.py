@@ -57,8 +57,9 @@ class Bloch:
         return Bloch(self.beta[index], self.right[index], self.left[index])
 
     @property
-    def key(self) -> bytes:
-        return self.right.tobytes() + self.left.tobytes()
+    def keys(self) -> list[bytes]:
+        """A name for each phase."""
+        return [pair.tobytes() for pair in np.column_stack([self.right, self.left])]
 
     def orders(self, phase: complex, numbers: Array) -> tuple[Array, Array]:
         """L times the wavenumbers along and across the row of those orders, each (phases, orders).

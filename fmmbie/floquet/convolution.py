@@ -1,101 +1,107 @@
-"""The background Green's function between the interfaces of cells: Wⱼ = (1/2π) ∫ W(β) exp(iβj) dβ."""
+"""The background Green's function between cells: Wⱼ = (1/2π) ∫ W(β) exp(iβj) dβ.
+
+It acts on the cells' interfaces and channels. Each rank sums over its own IFB nodes, and an MPI reduction
+adds up the ranks.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
+from scipy.linalg import blas
 
 from fmmbie.floquet.problem import CellProblem
 from fmmbie.floquet.rule import Rule
-from fmmbie.floquet.solves import batches, solve_cells
+from fmmbie.floquet.solves import each_batch
 from fmmbie.numerics.arrays import Array, chunks, groups
 from fmmbie.runtime import memory
+from fmmbie.runtime.checkpoint import Checkpoint
+from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.scheduler import Scheduler
 
 FFT_FROM = 48  # cells; for fewer, the pairs are quickly gone through
 FFT_SPARSITY = 4  # a stretch with over this many cells for each one in use is not worth a transform
 TABLE_BYTES = 2**30  # a larger table of Wⱼ gives way to the matrices at the nodes, if those are fewer
+PARTIAL_SUMS = 4  # each is as large as the whole table, so a checkpoint keeps only a few
+
+Operator = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
 class Convolution:
-    """xᵢ = Σ Wᵢ₋ⱼ fⱼ over some cells. Wⱼ is `matrices[o]`, or else `mixing[o] @ matrices`, for offset o."""
+    """xᵢ = Σ Wᵢ₋ⱼ fⱼ over some cells. `table[o]` is Wⱼ for j = `offsets[o]`.
+
+    Where the table would be too large it holds only the nearest offsets. Then `by_node` has every offset,
+    and the weights (offsets, nodes) and matrices W(β) of this rank's nodes.
+    """
 
     cells: Array
     offsets: Array
-    matrices: Array
-    mixing: Array | None = None
+    table: Array
+    communicator: Communicator
+    by_node: tuple[Array, Array, Array] | None = None
 
     @classmethod
     def accumulate(
         cls, problem: CellProblem, rule: Rule, cells: Array, scheduler: Scheduler
     ) -> "Convolution":
+        """Collective."""
+        communicator, offsets, one = scheduler.communicator, _offsets(cells), 16 * problem.narrow_size**2
+        tabulated = len(offsets) <= len(rule) or one * len(offsets) <= TABLE_BYTES
+        need = 2 * one * (len(offsets) if tabulated else len(rule) / communicator.size) + 48 * len(
+            offsets
+        ) * len(rule)
+        memory.require(
+            need * scheduler.neighbours, "defects", "the Green's function between the defect cells"
+        )
         with scheduler.stage("background green"):
-            return cls._accumulate(problem, rule, cells, scheduler)
+            weights = rule.weights(offsets)
+            if tabulated:
+                return cls(cells, offsets, _table(problem, rule, weights, scheduler), communicator)
+            batches = [
+                (at, own.narrow_matrices()) for at, own in each_batch(problem, rule.bloch, scheduler, True)
+            ]
+            weights = weights[:, np.concatenate([np.zeros(0, int), *(at for at, _ in batches)])]
+            matrices = np.concatenate(
+                [np.zeros((0, *[problem.narrow_size] * 2)), *(own for _, own in batches)]
+            )
+            near = np.abs(offsets) <= 4 * len(problem.neighbours)
+            table = communicator.sum(np.tensordot(weights[near], matrices, 1))
+            return cls(cells, offsets[near], table, communicator, (offsets, weights, matrices))
 
-    @classmethod
-    def _accumulate(
-        cls, problem: CellProblem, rule: Rule, cells: Array, scheduler: Scheduler
-    ) -> "Convolution":
-        span = int(np.ptp(cells))
-        if len(cells) >= FFT_FROM and span < FFT_SPARSITY * len(cells):
-            offsets = np.arange(-span, span + 1)
-        else:
-            memory.require(8 * 3 * len(cells) ** 2, "defects", "the pairs of defect cells")
-            offsets = np.unique(cells[:, None] - cells)
-        one, identity = 16 * problem.size**2, np.eye(problem.size, dtype=complex)
-        by_node = len(offsets) > len(rule) and one * len(offsets) > TABLE_BYTES
-        need = 2 * one * (len(rule) if by_node else len(offsets)) + 48 * len(offsets) * len(rule)
-        memory.require(need, "defects", "the Green's function between the defect cells")
-        weights = rule.weights(offsets)
-        if by_node:
-            matrices = solve_cells(problem, rule.bloch, lambda _: identity, scheduler, rule.order)
-            return cls(cells, offsets, matrices, weights)
+    def between(self, offset: int) -> Array | None:
+        """Wⱼ, if it is in the table."""
+        place = min(int(np.searchsorted(self.offsets, offset)), len(self.offsets) - 1)
+        return self.table[place] if self.offsets[place] == offset else None
 
-        def add(part: slice, total: Array) -> None:
-            matrices = problem.matrices(rule.bloch[part])
-            for rows in chunks(len(offsets), 2**24 / one):
-                total[rows] += np.tensordot(weights[rows, part], matrices, 1)
+    def operator(self) -> Operator:
+        """The collective map from forcings to states, both (cells, size, columns) and whole on every rank."""
+        if self.by_node:
+            return self._over_nodes
+        rows = self.table[:, self.communicator.run_of(self.table.shape[1])]
+        contiguous = len(self.cells) >= FFT_FROM and len(self.offsets) == 2 * np.ptp(self.cells) + 1
+        own = self._by_fft(rows) if contiguous else self._by_pairs(rows)
+        return lambda forcing: np.concatenate(self.communicator.gather(own(forcing)), axis=1)
 
-        shape, inputs = (
-            (len(offsets), *identity.shape),
-            (problem.label, offsets, rule.arc, rule.low, rule.order, rule.shift),
-        )
-        parts = batches(problem, len(rule), rule.order)
-        table = scheduler.sum(
-            add, parts, shape, None, inputs, lambda part: problem.has_kept(rule.bloch[part])
-        )
-        return cls(cells, offsets, table)
-
-    def between(self, offset: int) -> Array:
-        place = np.searchsorted(self.offsets, offset)
-        if self.mixing is None:
-            return self.matrices[place]
-        return np.tensordot(self.mixing[place], self.matrices, 1)
-
-    def operator(self) -> Callable[[Array], Array]:
-        """The map from forcings to states, both (cells, size, columns)."""
-        if self.mixing is not None:
-            return self._by_node
-        if len(self.cells) >= FFT_FROM and len(self.offsets) == 2 * np.ptp(self.cells) + 1:
-            return self._by_fft()
+    def _by_pairs(self, table: Array) -> Operator:
         differences = (self.cells[:, None] - self.cells).ravel()
         pairs = [
-            (self.between(offset), *np.divmod(at, len(self.cells))) for offset, at in groups(differences)
+            (table[np.searchsorted(self.offsets, offset)], *np.divmod(at, len(self.cells)))
+            for offset, at in groups(differences)
         ]
 
         def by_pairs(forcing: Array) -> Array:
-            states = np.zeros_like(forcing)
+            states = np.zeros((len(forcing), table.shape[1], forcing.shape[2]), complex)
             for matrix, to, source in pairs:
                 states[to] += matrix @ forcing[source]
             return states
 
         return by_pairs
 
-    def _by_fft(self) -> Callable[[Array], Array]:
+    def _by_fft(self, table: Array) -> Operator:
         length, places = fft.next_fast_len(len(self.offsets)), self.cells - self.cells[0]
-        spectrum = fft.fft(self.matrices, length, axis=0)
+        spectrum = fft.fft(table, length, axis=0)
 
         def by_fft(forcing: Array) -> Array:
             padded = np.zeros((length, *forcing.shape[1:]), complex)
@@ -104,10 +110,46 @@ class Convolution:
 
         return by_fft
 
-    def _by_node(self, forcing: Array) -> Array:
-        assert self.mixing is not None
-        states = np.empty_like(forcing)
+    def _over_nodes(self, forcing: Array) -> Array:
+        assert self.by_node
+        (offsets, weights, matrices), states = self.by_node, np.empty_like(forcing)
         for i, cell in enumerate(self.cells):
-            mixed = np.tensordot(self.mixing[np.searchsorted(self.offsets, cell - self.cells)].T, forcing, 1)
-            states[i] = (self.matrices @ mixed).sum(axis=0)
-        return states
+            mixed = np.tensordot(weights[np.searchsorted(offsets, cell - self.cells)].T, forcing, 1)
+            states[i] = (matrices @ mixed).sum(axis=0)
+        return self.communicator.sum(states)
+
+
+def _offsets(cells: Array) -> Array:
+    span = int(np.ptp(cells))
+    if len(cells) >= FFT_FROM and span < FFT_SPARSITY * len(cells):
+        return np.arange(-span, span + 1)
+    memory.require(8 * 3 * len(cells) ** 2, "defects", "the pairs of defect cells")
+    return np.unique(cells[:, None] - cells)
+
+
+def _table(problem: CellProblem, rule: Rule, weights: Array, scheduler: Scheduler) -> Array:
+    """(offsets, size, size), from the `weights` (offsets, nodes)."""
+    checkpoint, communicator = scheduler.checkpoint, scheduler.communicator
+
+    def summed(nodes: slice) -> Array:
+        total = np.zeros((len(weights), problem.narrow_size, problem.narrow_size), complex)
+        for places, systems in each_batch(problem, rule.bloch[nodes], scheduler, keep=True):
+            matrices = systems.narrow_matrices().reshape(len(places), -1)
+            flat = total.reshape(len(total), -1)
+            blas.zgemm(1, matrices.T, weights[:, nodes][:, places].T, 1, flat.T, overwrite_c=True)
+        return communicator.sum(total)
+
+    def saved_or_summed(nodes: slice, checkpoint: Checkpoint) -> Array:
+        inputs = problem.label, rule.bloch[nodes].keys, (weights[:, nodes] + 1.37).astype(np.complex64)
+        name = Checkpoint.name("background green", *inputs)
+        if saved := communicator.broadcast(checkpoint.load(name) if communicator.rank == 0 else None):
+            return saved[0]
+        total = summed(nodes)
+        if communicator.rank == 0:
+            checkpoint.save(name, (total,))
+        return total
+
+    if not checkpoint:
+        return summed(slice(None))
+    parts = chunks(len(rule), -(-len(rule) // PARTIAL_SUMS))
+    return np.asarray(sum(saved_or_summed(nodes, checkpoint) for nodes in parts))

@@ -13,6 +13,7 @@ a short sum of fixed matrices with scalar weights, in three parts:
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 from numpy.polynomial import chebyshev, laguerre
@@ -21,48 +22,84 @@ from fmmbie.floquet.bloch import off_grazing
 from fmmbie.floquet.ports import Ports
 from fmmbie.numerics.arrays import Array, chunks
 from fmmbie.potentials.hankel import slow_hankels
+from fmmbie.potentials.kernels import CACHE_ENTRIES
+from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.scheduler import Scheduler
 
 TAIL_NODES = 22  # the interpolation error is about 2ⁿ/n! for the start that `_parts` chooses
 LOG_STEP = 0.1  # of the trapezoidal rule in log s, which must resolve the Laguerre polynomials
+SPLIT_FROM = 2**19  # entries of all the matrices; every rank holds fewer whole, and saves the messages
 
 
 @dataclass(frozen=True)
 class Lattice:
+    """The fixed matrices are symmetric. Each rank of `communicator` holds a run of their upper triangles."""
+
     ports: Ports
-    terms: Array  # the fixed matrices
+    terms: Array  # (matrices, this rank's entries)
+    communicator: Communicator
 
     @classmethod
     def of(cls, ports: Ports, scheduler: Scheduler) -> "Lattice":
-        empty = cls(ports, np.empty(0))
+        """Collective."""
+        communicator = scheduler.communicator
+        empty = cls(ports, np.empty(0), communicator)
         tasks = [
             *(partial(empty._cell, m) for m in np.concatenate(empty._parts[:2])),
             *(partial(empty._path, s) for s in empty._nodes[1:]),
         ]
-        # Each matrix is symmetric.
-        upper, points = np.triu_indices(len(ports.points)), ports.points
-        x, y = -(points.real[:, None] + points.real)[upper], (points.imag[:, None] - points.imag)[upper]
-        terms = np.empty((len(tasks), len(points), len(points)), complex)
-        for term, values in zip(terms, scheduler.map(lambda task: task(x, y), tasks), strict=True):
-            term[upper] = term.T[upper] = values
-        return cls(ports, terms)
+        pairs = np.array(np.triu_indices(len(ports.points)))
+        first, second = ports.points[pairs[:, communicator.run_of(pairs.shape[1])]]
+        x, y = -(first + second).real, (first - second).imag
+        terms = np.empty((len(tasks), len(x)), complex)
+        with scheduler.shared("lattice", parts=pairs.shape[1]):
+            for part, (term, task) in product(chunks(len(x), CACHE_ENTRIES), zip(terms, tasks, strict=True)):
+                term[part] = task(x[part], y[part])
+        if len(tasks) * pairs.shape[1] > SPLIT_FROM:
+            return cls(ports, terms, communicator)
+        return cls(ports, np.hstack(communicator.gather(terms)), communicator.this_rank())
 
     @cached_property
     def grazing(self) -> Array:
         """u, where the rank-one term is u uᵀ."""
         return np.exp(-1j * self.ports.k * self.ports.points.real)
 
-    def sums(self, delta: Array, derivative: bool = False) -> tuple[Array, Array]:
-        """F(δ) without its rank-one term, (n, p, p), and that term's weight (n,); or their derivatives."""
-        delta = off_grazing(delta)[:, None]
+    def sums(self, deltas: Array, derivative: bool = False) -> tuple[Array, Array]:
+        """F(δ), or its derivative, at this rank's own `deltas` (n, 2). Collective.
+
+        Return it packed and without its rank-one term, (n, 2, entries), and that term's weight (n, 2).
+        """
+        weights, grazing = self._weights(off_grazing(deltas.reshape(-1, 1)), derivative)
+        everyones = self.communicator.gather(weights)
+        entries = np.split(
+            np.concatenate(everyones) @ self.terms, np.cumsum(list(map(len, everyones[:-1])), dtype=int)
+        )
+        packed = np.hstack(self.communicator.exchange(entries))
+        return packed.reshape(*deltas.shape, packed.shape[1]), grazing.reshape(deltas.shape)
+
+    def unpacked(self, packed: Array) -> Array:
+        """From (..., entries) to (..., p, p)."""
+        return packed.take(self._places, axis=-1)
+
+    @cached_property
+    def _places(self) -> Array:
+        places, upper = (
+            np.empty((len(self.ports.points),) * 2, np.intp),
+            np.triu_indices(len(self.ports.points)),
+        )
+        places[upper] = places.T[upper] = np.arange(len(upper[0]))
+        return places
+
+    def _weights(self, delta: Array, derivative: bool) -> tuple[Array, Array]:
+        """Of the fixed matrices (n, matrices), and of the rank-one term (n,)."""
         singles, _, start = self._parts
         m = np.arange(self.ports.box.near + 1, start)
         phases = np.exp(1j * delta * m) * (1j * m if derivative else 1)
-        tail = np.concatenate([self._tail(delta[part], derivative) for part in chunks(len(delta), 32)])
-        weights = np.hstack(
-            [phases[:, : len(singles)], phases[:, len(singles) :] @ self._band_basis, tail[:, 1:]]
-        )
-        return np.tensordot(weights, self.terms, 1), tail[:, 0]
+        tail = np.empty((len(delta), TAIL_NODES), complex)
+        for part in chunks(len(delta), 32):
+            tail[part] = self._tail(delta[part], derivative)
+        single, band = np.split(phases, [len(singles)], axis=1)
+        return np.hstack([single, band @ self._band_basis, tail[:, 1:]]), tail[:, 0]
 
     @property
     def _phase(self) -> complex:

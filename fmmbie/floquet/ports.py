@@ -62,7 +62,7 @@ class Ports:
         fields = np.hstack(scheduler.map(lambda part: trial.probe(sources[part], 1), parts))
 
         def choose(_: None) -> tuple[Array, Array]:
-            kept = Skeleton.of(fields, accuracy, least=True).kept
+            kept = Skeleton.of(fields, accuracy).kept
             return candidates[kept], proxies[pivot_rows(fields[:, kept])[: len(kept)]]
 
         return cls(k, box, *scheduler.map(choose, [None], inputs=lambda _: (k, box, accuracy))[0])
@@ -70,10 +70,10 @@ class Ports:
     def __len__(self) -> int:
         return 2 * len(self.points)
 
-    def probe(self, functionals: Functionals, side: int) -> Array:
-        """(proxies, poles): the poles' fields at the right (1) or left (-1) proxies, less phase and decay."""
+    def probe(self, functionals: Functionals, side: int, chosen: Array | slice = slice(None)) -> Array:
+        """(proxies, sources): their fields at the right (1) or left (-1) proxies, less phase and decay."""
         k, box = self.k if self.k.imag else self.k.real, self.box
-        z = side * self.proxies.real + 1j * self.proxies.imag
+        z = side * self.proxies[chosen].real + 1j * self.proxies[chosen].imag
         y, distance = functionals.points - Points.at(box.centre), np.abs(z)[:, None]
         scale = np.sqrt(distance / box.gap) * np.exp(-np.imag(k) * (box.gap + box.half.real))
         result = np.empty((len(z), len(functionals)), complex)
@@ -88,9 +88,13 @@ class Ports:
             result[rows] = combine(k, tests, functionals, gap, r, radial)
         return result
 
+    def charges_of(self, fields: Array) -> Array:
+        """(points, fields): the charges that make these `fields` at the proxies."""
+        return lu_solve(self._lu, fields)
+
     def emit(self, sources: Functionals) -> Array:
         """(ports, sources): the charges on the ports that stand for each source."""
-        return np.concatenate([lu_solve(self._lu, self.probe(sources, side)) for side in (1, -1)])
+        return np.concatenate([self.charges_of(self.probe(sources, side)) for side in (1, -1)])
 
     def receive(self, tests: Functionals) -> Array:
         """(tests, ports): what each test reads of a far field with given values on the ports."""

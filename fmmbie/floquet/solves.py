@@ -1,78 +1,112 @@
-"""Cell solves at many Bloch phases, shared among the ranks."""
+"""Cell solves at many Bloch phases, shared among the ranks. All is collective."""
 
-from collections.abc import Callable
-from itertools import pairwise
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from fmmbie.floquet.bloch import Bloch
-from fmmbie.floquet.problem import CellProblem
+from fmmbie.floquet.problem import CellProblem, CellSystems
 from fmmbie.floquet.rule import Rule
 from fmmbie.numerics.arrays import Array, chunks
+from fmmbie.runtime.checkpoint import Checkpoint
 from fmmbie.runtime.scheduler import Scheduler
+
+PHASES_TO_A_ROUND = 16  # on all ranks together; each round reads all the lattice sum's terms
+
+
+def each_batch(
+    problem: CellProblem, bloch: Bloch, scheduler: Scheduler, keep: bool = False
+) -> Iterator[tuple[Array, CellSystems]]:
+    """This rank's phases, a few at a time: their places, and their systems. It must be run to its end.
+
+    With `keep` they are IFB nodes, and each goes back to the rank that has factored it before.
+    """
+    communicator, owners = scheduler.communicator, _owners(problem, bloch, scheduler.communicator.size, keep)
+    mine, most = np.flatnonzero(owners == communicator.rank), np.bincount(owners, minlength=1).max()
+    if len(bloch):
+        scheduler.expect(len(bloch))
+    with scheduler.shared(("cell solves", scheduler.next_round()), parts=len(bloch)):
+        for turn in chunks(most, max(problem.batch, -(-PHASES_TO_A_ROUND // communicator.size))):
+            own = mine[turn]
+            systems = problem.at(bloch[own])
+            for part in chunks(len(own), problem.batch):
+                yield (
+                    own[part],
+                    replace(
+                        systems,
+                        bloch=bloch[own[part]],
+                        packed=systems.packed[part],
+                        weights=systems.weights[part],
+                        keep=keep,
+                    ),
+                )
+            scheduler.advance(len(bloch) * (turn.stop - turn.start) / most)
 
 
 def solve_cells(
     problem: CellProblem,
     bloch: Bloch,
-    forcing: Callable[[slice], Array],
+    forcing: Callable[[Array], Array],
     scheduler: Scheduler,
-    order: int = 0,
+    keep: bool = False,
 ) -> Array:
-    """W(β) times `forcing(some phases)`, with the phases shared among the ranks.
+    """(phases, size, columns): W(β) times `forcing(the places of some phases)`, on every rank."""
+    checkpoint, communicator = scheduler.checkpoint, scheduler.communicator
 
-    The nodes of a rule come with its `order`, and each goes back to the rank that has factored it.
-    """
-
-    def solve(part: slice) -> tuple[Array]:
-        return (problem.respond(bloch[part], forcing(part), keep=bool(order)),)
-
-    def inputs(part: slice) -> tuple[object, ...]:
+    def name(phase: int) -> str:
         # Rounding may differ with the number of threads, so the fingerprint takes a coarse look.
-        return problem.label, bloch[part].key, (forcing(part) + 1.37).astype(np.complex64)
+        coarse = (forcing(np.array([phase])) + 1.37).astype(np.complex64)
+        return Checkpoint.name("cell solve", problem.label, bloch[[phase]].keys, coarse)
 
-    parts = batches(problem, len(bloch), order)
-    done = scheduler.map(solve, parts, inputs=inputs, at_hand=lambda part: problem.has_kept(bloch[part]))
-    return np.concatenate([states for (states,) in done])
+    done: dict[int, Array] = {}
+    missing = np.arange(len(bloch))
+    if checkpoint:
+        saved = {
+            phase: checkpoint.load(name(phase)) for phase in missing[communicator.run_of(len(bloch))].tolist()
+        }
+        done = {phase: arrays[0] for phase, arrays in saved.items() if arrays}
+        missing = np.setdiff1d(missing, [phase for own in communicator.gather(list(done)) for phase in own])
+    for places, systems in each_batch(problem, bloch[missing], scheduler, keep):
+        for phase, state in zip(
+            missing[places].tolist(), systems.respond(forcing(missing[places])), strict=True
+        ):
+            done[phase] = state
+            if checkpoint:
+                checkpoint.save(name(phase), (state,))
+    states: dict[int, Array] = {}
+    for phases, own in communicator.gather((list(done), np.array(list(done.values())))):
+        states.update(zip(phases, own, strict=True))
+    return np.array([states[phase] for phase in range(len(bloch))])
 
 
 def solve_between(
-    problem: CellProblem,
-    coarse: Rule,
-    fine: Rule,
-    incoming: Callable[[Bloch], Array],
-    scheduler: Scheduler,
+    problem: CellProblem, coarse: Rule, fine: Rule, incoming: Callable[[Bloch], Array], scheduler: Scheduler
 ) -> Array:
     """W(β) times a field `incoming` on the interface, which needs a finer rule than W itself does.
 
-    W is interpolated from the nodes of `coarse` to those of `fine`.
+    W is interpolated from the nodes of `coarse` to those of `fine`, so each node adds to those in its panel.
     """
-    r = problem.interface
-
-    def solve(task: tuple[int, Array]) -> tuple[Array]:
-        panel, children = task
-        own = coarse.bloch[panel * coarse.order : (panel + 1) * coarse.order]
-        t, states = fine[children].t.ravel(), []
-        matrices = np.concatenate(
-            [problem.matrices(own[part])[:, :, :r] for part in batches(problem, len(own), len(own))]
-        )
+    r, communicator, parts = problem.interface, scheduler.communicator, []
+    for panel, children in coarse.children(fine):
+        inside, t = fine[children].bloch, fine[children].t.ravel()
+        nodes, matrices = np.zeros(0, int), [np.zeros((0, problem.size, r), complex)]
+        for places, systems in each_batch(problem, coarse[[panel]].bloch, scheduler, keep=True):
+            nodes = np.append(nodes, places)
+            matrices.append(systems.respond(np.eye(problem.size, r, dtype=complex)))
+        own = np.concatenate(matrices)
         for part in chunks(len(t), 2**21 / (coarse.order * problem.size)):
-            forcing = incoming(fine[children].bloch[part])
-            products = np.tensordot(forcing, matrices, (1, 2))  # (fine, columns, coarse, size)
-            states.append(
-                (coarse.interpolation(panel, t[part])[:, None, None] @ products)[:, :, 0].swapaxes(1, 2)
-            )
-        return (np.concatenate(states),)
-
-    tasks = list(coarse.children(fine))
-    return np.concatenate(
-        [states for (states,) in scheduler.map(solve, tasks, [coarse.order + len(own) for _, own in tasks])]
-    )
+            products = np.tensordot(incoming(inside[part]), own, (1, 2))  # (fine, columns, coarse, size)
+            weights = coarse.interpolation(panel, t[part])[:, nodes]
+            parts.append(communicator.sum((weights[:, None, None] @ products)[:, :, 0].swapaxes(1, 2)))
+    return np.concatenate(parts)
 
 
-def batches(problem: CellProblem, count: int, order: int) -> list[slice]:
-    """Each panel is cut alike, in an even number of parts."""
-    if not order:
-        return list(chunks(count, problem.batch))
-    marks = np.linspace(0, order, min(order, 2 * -(-order // (2 * problem.batch))) + 1).astype(int).tolist()
-    return [slice(first + a, first + b) for first in range(0, count, order) for a, b in pairwise(marks)]
+def _owners(problem: CellProblem, bloch: Bloch, ranks: int, keep: bool) -> Array:
+    """A new node goes to the rank that has fewest."""
+    if not keep or ranks == 1:
+        return np.arange(len(bloch)) % ranks
+    known = problem.store.owners
+    new = [key for key in dict.fromkeys(bloch.keys) if key not in known]
+    known.update((key, turn % ranks) for turn, key in enumerate(new, len(known)))
+    return np.array([known[key] for key in bloch.keys], int)

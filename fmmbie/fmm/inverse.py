@@ -3,82 +3,85 @@
 It is as accurate as the skeletons, so as a preconditioner it leaves GMRES one or two iterations at
 any frequency. Cluster c's outputs q obey Z q = g - S U a, where a is what comes in, S holds its
 children's scattering matrices, and Z = I + S B couples them. For a leaf, Z is its block and S = I.
+At the top, Z couples the roots of all ranks, and nothing comes in.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fmmbie.fmm.plan import COLUMNS, ROWS, Plan, stack
+from fmmbie.fmm.compression import COLUMNS, ROWS, stack
+from fmmbie.fmm.plan import Plan
 from fmmbie.numerics.arrays import Array
 from fmmbie.numerics.dense import inverse_of
-from fmmbie.runtime.scheduler import Scheduler
+from fmmbie.runtime.split_inverse import SplitInverse
 
 
 @dataclass(frozen=True)
 class Factor:
-    inverse: Array  # Z⁻¹
-    response: Array  # Z⁻¹ S U
-    scattering: Array  # V Z⁻¹ S U
+    """Z⁻¹ for a leaf. Otherwise Z = [I P; Q I], and `inverse` is that of its Schur complement I - Q P."""
+
+    inverse: Array
+    couplings: tuple[Array, ...] = ()  # P and Q
+
+    def solve(self, rhs: Array) -> Array:
+        if not self.couplings:
+            return self.inverse @ rhs
+        (to_first, to_second), cut = self.couplings, len(self.couplings[0])
+        second = self.inverse @ (rhs[cut:] - to_second @ rhs[:cut])
+        return np.concatenate([rhs[:cut] - to_first @ second, second])
 
 
 @dataclass(frozen=True)
 class Inverse:
+    """One rank's part. Both methods are collective."""
+
     plan: Plan
-    factors: dict[int, Factor]
+    factors: list[Factor]
+    responses: list[Array]  # Z⁻¹ S U
+    top: SplitInverse
+
+    @classmethod
+    def of(cls, plan: Plan) -> "Inverse":
+        tree, (rows, columns) = plan.compression.tree, plan.compression.skeletons
+        factors, responses, scattering = [], [], dict[int, Array]()  # the last is V Z⁻¹ S U
+        for c, cluster in enumerate(tree.clusters):
+            if cluster.children:
+                first, second = (scattering.pop(child) for child in cluster.children)
+                to_first, to_second = first @ plan.blocks[c][0], second @ plan.blocks[c][1]
+                factor = Factor(inverse_of(np.eye(len(second)) - to_second @ to_first), (to_first, to_second))
+                upper, lower = np.split(rows[c].spread(np.eye(len(rows[c].kept))), [first.shape[1]])
+                response = factor.solve(np.concatenate([first @ upper, second @ lower]))
+            else:
+                factor = Factor(inverse_of(plan.blocks[c][0]))
+                response = rows[c].gather(factor.inverse.T).T
+            factors.append(factor)
+            responses.append(response)
+            scattering[c] = columns[c].gather(response)
+        size = plan.communicator.gather(sum(len(scattering[root]) for root in tree.roots))
+        system = np.concatenate(
+            [
+                np.zeros((0, sum(size)), complex),
+                *(scattering[root] @ block for root, block in zip(tree.roots, plan.top, strict=True)),
+            ]
+        )
+        system[np.arange(len(system)), plan.first_column + np.arange(len(system))] += 1
+        return cls(plan, factors, responses, SplitInverse.of(system, plan.communicator))
 
     def apply(self, rhs: Array) -> Array:
-        plan, tree = self.plan, self.plan.tree
+        plan, compression = self.plan, self.plan.compression
         alone: dict[int, Array] = {}
         sent: dict[int, Array] = {}
-        for c, cluster in enumerate(tree):
-            alone[c] = self.factors[c].inverse @ stack(cluster, rhs, sent)
-            if c < len(tree) - 1:
-                sent[c] = plan.skeletons[COLUMNS][c].gather(alone[c])
+        for c, cluster in enumerate(compression.tree.clusters):
+            alone[c] = self.factors[c].solve(stack(cluster, rhs, sent))
+            sent[c] = compression.skeletons[COLUMNS][c].gather(alone[c])
+        received = plan.across_top(rhs, sent, self.top.solve)
         x = np.empty(rhs.shape, complex)
-        received: dict[int, Array] = {}
-        for c, cluster in reversed(list(enumerate(tree))):
-            output, incoming = alone.pop(c), received.pop(c, None)
-            if incoming is not None:
-                output -= self.factors[c].response @ incoming
+        for c, cluster in reversed(list(enumerate(compression.tree.clusters))):
+            output, incoming = alone.pop(c), received.pop(c)
+            output -= self.responses[c] @ incoming
             if cluster.children:
                 output = plan.local(c, output)
-                if incoming is not None:
-                    output += plan.skeletons[ROWS][c].spread(incoming)
-            plan.hand_down(ROWS, c, output, x, received)
+                compression.skeletons[ROWS][c].spread_onto(incoming, output)
+            compression.hand_down(c, output, x, received)
         return x
-
-
-def invert(plans: Sequence[Plan], scheduler: Scheduler) -> list[Inverse]:
-    """Invert several plans together, a level to each round of tasks."""
-    inverses = [Inverse(plan, {}) for plan in plans]
-    for height in range(max((plan.tree[-1].height + 1 for plan in plans), default=0)):
-        tasks = [
-            (i, c) for i in inverses for c, cluster in enumerate(i.plan.tree) if cluster.height == height
-        ]
-        costs = [sum(map(len, inverse.plan.blocks[c])) ** 3 for inverse, c in tasks]
-        for (inverse, c), factor in zip(
-            tasks, scheduler.map(lambda t: _factor(*t), tasks, costs), strict=True
-        ):
-            inverse.factors[c] = factor
-    return inverses
-
-
-def _factor(inverse: Inverse, c: int) -> Factor:
-    plan, children = inverse.plan, inverse.plan.tree[c].children
-    if children:
-        first, second = (inverse.factors[child].scattering for child in children)
-        system, cut = np.eye(len(first) + len(second), dtype=complex), len(first)
-        system[:cut, cut:], system[cut:, :cut] = first @ plan.blocks[c][0], second @ plan.blocks[c][1]
-    else:
-        system = plan.blocks[c][0]
-    inverted = inverse_of(system)
-    if c == len(plan.tree) - 1:
-        return Factor(inverted, np.empty(0), np.empty(0))
-    rows = plan.skeletons[ROWS][c]
-    incoming = rows.spread(np.eye(len(rows.kept)))
-    if children:
-        incoming = np.concatenate([first @ incoming[: first.shape[1]], second @ incoming[first.shape[1] :]])
-    response = inverted @ incoming
-    return Factor(inverted, response, plan.skeletons[COLUMNS][c].gather(response))

@@ -23,26 +23,25 @@ class Skeleton:
     weights: Array
 
     @classmethod
-    def of(cls, matrix: Array, accuracy: float, least: bool = False) -> "Skeleton":
+    def of(cls, matrix: Array, accuracy: float) -> "Skeleton":
         """Keep columns until each of the others is matched to `accuracy` times the longest.
 
         A few random mixtures of the rows have the same relations among their columns as all the rows.
-        With `least`, time is spent to keep as few as can be.
         """
-        sketch, rows = matrix[:0], max(FIRST_SKETCH, min(matrix.shape) // 4)
+        sketch, rows = matrix[:0].astype(complex), max(FIRST_SKETCH, min(matrix.shape) // 4)
         while True:
             sketch = np.concatenate([sketch, mixed(matrix, rows - len(sketch), (rows,))])
-            if skeleton := cls.of_sketch(sketch, accuracy, least):
+            if skeleton := cls.of_sketch(sketch, accuracy):
                 return skeleton
             rows = int(GROWTH * rows)
 
     @classmethod
-    def of_sketch(cls, sketch: Array, accuracy: float, least: bool) -> "Skeleton | None":
+    def of_sketch(cls, sketch: Array, accuracy: float) -> "Skeleton | None":
         """As `of`, from such mixtures; None if they are too few to tell."""
         rows, count = sketch.shape
         if not sketch.any():
             return cls(np.arange(0), np.arange(count), np.zeros((0, count), complex))
-        triangle, order, left = _pivoted(sketch, least or sketch.size <= PIVOTED_QR_UP_TO)
+        triangle, order, left = _pivoted(sketch, sketch.size <= PIVOTED_QR_UP_TO)
         # Each column that is fitted uses up a row, and makes what is left look smaller.
         left *= rows / (rows - np.arange(len(left)))
         rank = np.count_nonzero(np.minimum.accumulate(left) > accuracy * left[0])
@@ -64,6 +63,11 @@ class Skeleton:
         result = np.empty((len(self.kept) + len(self.dropped), *values.shape[1:]), complex)
         result[self.kept], result[self.dropped] = values, self.weights.T @ values
         return result
+
+    def spread_onto(self, values: Array, total: Array) -> None:
+        """Add `spread(values)` to `total`."""
+        total[self.kept] += values
+        total[self.dropped] += self.weights.T @ values
 
 
 def mixed(matrix: Array, rows: int, seed: tuple[int, ...]) -> Array:

@@ -1,4 +1,4 @@
-"""A binary tree of clusters of unknowns."""
+"""One rank's part of a binary tree of clusters: a few whole subtrees."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,48 +9,89 @@ from fmmbie.numerics.arrays import Array
 
 ONE_LEAF = 768  # up to here a dense block is quicker to build and factor than a tree
 LEAF = 224  # a leaf keeps some 60 unknowns at full accuracy, so smaller ones would not shrink
+FEWEST_ROOTS = 4  # on all ranks together; compressing them further costs more than it saves at the top
+
+Homes = list[tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
 class Cluster:
-    """A disk and the unknowns in it. Only a leaf lists them; `children` index the tree."""
+    """A disk, and the run of the rank's unknowns that lies in it. `children` index the tree."""
 
     centre: complex
     radius: float
     children: tuple[int, ...]
-    members: Array
+    members: slice
     height: int
 
 
-def build(points: Array, nesting: Sequence[Array] = ()) -> list[Cluster]:
-    """The clusters, each after its children.
+@dataclass(frozen=True)
+class Tree:
+    """Each cluster comes after its children. A vector on this rank holds the `unknowns`, in that order."""
 
-    `nesting` labels groups of points, coarsest first. A group stays whole while it is small beside
-    its cluster, since cutting through one raises the ranks.
-    """
-    homes = [_homes(points, labels) for labels in nesting]
-    leaf = ONE_LEAF if len(points) <= ONE_LEAF else LEAF
-    tree: list[Cluster] = []
+    clusters: list[Cluster]
+    roots: list[int]
+    unknowns: Array
 
-    def grow(members: Array) -> int:
-        z = points[members]
-        centre, sides = _box(z)
-        radius = float(np.abs(z - centre).max())
-        children: tuple[int, ...] = ()
-        if len(members) > leaf:
-            for home, extent in reversed(homes):
-                z = np.where(extent[members] < 0.6 * max(sides.real, sides.imag), home[members], z)
-            middle, sides = _box(z)
-            first = (z - middle).real < 0 if sides.real >= sides.imag else (z - middle).imag < 0
+    @classmethod
+    def build(cls, points: Array, nesting: Sequence[Array], rank: int, ranks: int) -> "Tree":
+        """The subtrees of one of that many `ranks`, which get about equal numbers of points.
+
+        `nesting` labels groups of points, coarsest first. A group stays whole while it is small beside
+        its cluster, since cutting through one raises the ranks.
+        """
+        homes = [_homes(points, labels) for labels in nesting]
+        leaf = ONE_LEAF if len(points) <= ONE_LEAF else LEAF
+        clusters: list[Cluster] = []
+        unknowns = _share(points, homes, rank, ranks)
+
+        def halve(members: slice) -> tuple[slice, slice]:
+            own = unknowns[members]
+            first = _along(points, homes, own) < 0
             if first.all() or not first.any():
-                first = np.arange(len(z)) < len(z) // 2
-            children = grow(members[first]), grow(members[~first])
-        height = 1 + max((tree[child].height for child in children), default=-1)
-        tree.append(Cluster(centre, radius, children, members[:0] if children else members, height))
-        return len(tree) - 1
+                first = np.arange(len(own)) < len(own) // 2
+            unknowns[members] = np.concatenate([own[first], own[~first]])
+            cut = members.start + int(first.sum())
+            return slice(members.start, cut), slice(cut, members.stop)
 
-    grow(np.arange(len(points)))
-    return tree
+        def grow(members: slice) -> int:
+            z = points[unknowns[members]]
+            centre = _box(z)[0]
+            children = tuple(map(grow, halve(members))) if len(z) > leaf else ()
+            height = 1 + max((clusters[child].height for child in children), default=-1)
+            clusters.append(Cluster(centre, float(np.abs(z - centre).max()), children, members, height))
+            return len(clusters) - 1
+
+        def plant(members: slice, roots: int) -> list[int]:
+            if roots >= FEWEST_ROOTS or members.stop - members.start <= leaf:
+                return [grow(members)]
+            return [root for half in halve(members) for root in plant(half, 2 * roots)]
+
+        return cls(clusters, plant(slice(0, len(unknowns)), ranks) if len(unknowns) else [], unknowns)
+
+
+def _share(points: Array, homes: Homes, rank: int, ranks: int) -> Array:
+    """Halve the ranks again and again, and cut the points in the same proportion."""
+    members = np.arange(len(points))
+    while ranks > 1 and len(members):
+        place, lower = _along(points, homes, members), ranks // 2
+        cut = len(members) * lower // ranks
+        middle = np.partition(place, cut)[cut]
+        first = min(place < middle, place <= middle, key=lambda side: abs(side.sum() - cut))
+        members, rank, ranks = (
+            (members[first], rank, lower) if rank < lower else (members[~first], rank - lower, ranks - lower)
+        )
+    return members
+
+
+def _along(points: Array, homes: Homes, members: Array) -> Array:
+    """Where some points, or their small groups, stand along the longer side of their box, from its middle."""
+    z = points[members]
+    sides = _box(z)[1]
+    for home, extent in reversed(homes):
+        z = np.where(extent[members] < 0.6 * max(sides.real, sides.imag), home[members], z)
+    middle, sides = _box(z)
+    return (z - middle).real if sides.real >= sides.imag else (z - middle).imag
 
 
 def _box(z: Array) -> tuple[complex, complex]:

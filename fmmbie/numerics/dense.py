@@ -1,9 +1,27 @@
-"""Small dense matrices."""
+"""Dense matrices, by LAPACK."""
 
 from scipy.linalg import lapack
 
 from fmmbie.errors import SingularError
 from fmmbie.numerics.arrays import Array
+
+LU = tuple[Array, Array]  # the packed factors, and the row swaps
+
+
+def lu_of(matrix: Array) -> LU:
+    """A matrix in Fortran's order is overwritten."""
+    packed, swaps, singular = lapack.zgetrf(matrix, overwrite_a=True)
+    if singular:
+        raise SingularError("a system is exactly singular; change the wavenumber a little")
+    return packed, swaps
+
+
+def lu_solve(lu: LU, rhs: Array) -> Array:
+    return lapack.zgetrs(*lu, rhs)[0] if rhs.size else rhs
+
+
+def lu_inverse(lu: LU, overwrite: bool = False) -> Array:
+    return lapack.zgetri(*lu, lwork=64 * len(lu[0]), overwrite_lu=overwrite)[0]
 
 
 def inverse_of(matrix: Array) -> Array:
@@ -11,7 +29,4 @@ def inverse_of(matrix: Array) -> Array:
     if not matrix.size:
         return matrix
     # The transpose of a C array is a Fortran array, which LAPACK takes as it is.
-    lu, pivots, singular = lapack.zgetrf(matrix.T)
-    if singular:
-        raise SingularError("a system is exactly singular; change the wavenumber a little")
-    return lapack.zgetri(lu, pivots, lwork=64 * len(lu), overwrite_lu=True)[0].T
+    return lu_inverse(lu_of(matrix.astype(complex, order="C").T), overwrite=True).T

@@ -80,14 +80,6 @@ class Operator:
         )
         return reach[self.source.panel_of]
 
-    @property
-    def nesting(self) -> list[Array]:
-        return [self.source.body_of, self.source.panel_of]
-
-    @property
-    def label(self) -> str:
-        return self.source.label
-
     @cached_property
     def wavenumber(self) -> float:
         return max(abs(side.k) for body in self.source.bodies for side in body.sides)

@@ -4,7 +4,8 @@ import os
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from time import perf_counter
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -15,11 +16,20 @@ from fmmbie.runtime import launcher
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-MESSAGE_BYTES = 2**24  # a reduction goes in parts: MPI counts in 32 bits, and copies what it sums
+MESSAGE_BYTES = 2**22  # a reduction goes in parts: MPI counts in 32 bits, and copies what it sums
 
 # Called with an exception that a task raised on this rank, before the other ranks hear of it.
 # A program that would rather abort at once than let them finish their tasks sets it.
 on_error: Callable[[Exception], None] | None = None
+
+
+@dataclass
+class Traffic:
+    """One rank's messages so far. A lone rank counts what it would receive among many."""
+
+    seconds: float = 0.0  # waiting included
+    sent: int = 0  # bytes of arrays
+    received: int = 0
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,7 @@ class Communicator:
     """All methods are collective: every rank calls them, in the same order."""
 
     comm: Any = None
+    traffic: Traffic = field(default_factory=Traffic, compare=False)  # shared with those split from it
 
     @classmethod
     def alone(cls) -> "Communicator":
@@ -47,26 +58,50 @@ class Communicator:
     def size(self) -> int:
         return 1 if self.comm is None else self.comm.size
 
+    def with_new_traffic(self) -> "Communicator":
+        return Communicator(self.comm)
+
+    def this_rank(self) -> "Communicator":
+        """This rank by itself. Not collective."""
+        return Communicator(None, self.traffic)
+
+    def run_of(self, count: int) -> slice:
+        """This rank's even share of `range(count)`. Not collective."""
+        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
     def gather(self, item: Any) -> list[Any]:
         """Every rank's item, on every rank."""
-        return [item] if self.size == 1 else self._objects().allgather(item)
+        with self._message(_size(item) * (self.size - 1)):
+            items = [item] if self.size == 1 else self._objects().allgather(item)
+        self.traffic.received += _size(items)
+        return items
 
     def broadcast(self, item: Any, root: int = 0) -> Any:
         """The item of rank `root`."""
-        return item if self.size == 1 else self._objects().bcast(item, root)
+        with self._message(_size(item) * (self.size - 1) * (self.rank == root)):
+            item = item if self.size == 1 else self._objects().bcast(item, root)
+        self.traffic.received += _size(item)
+        return item
 
     def exchange(self, items: Sequence[Any]) -> list[Any]:
         """Send `items[r]` to rank r, and return what each rank sent to this one."""
-        return list(items) if self.size == 1 else self._objects().alltoall(items)
+        if self.size == 1:
+            return list(items)
+        own, away = items[self.rank], [None if rank == self.rank else item for rank, item in enumerate(items)]
+        with self._message(_size(away)):
+            received = self._objects().alltoall(away)
+        received[self.rank] = own
+        return received
 
     def sum(self, array: Array) -> Array:
         """The sum of the ranks' arrays, by an MPI reduction. The argument may be overwritten."""
+        self.traffic.received += array.nbytes
         if self.size == 1:
             return array
-        self._raise_together()
         array = np.ascontiguousarray(array)
-        for part in chunks(array.size, MESSAGE_BYTES / array.itemsize):
-            self.comm.Allreduce(launcher.mpi_module().IN_PLACE, array.reshape(-1)[part])
+        with self._message(array.nbytes):
+            for part in chunks(array.size, MESSAGE_BYTES / array.itemsize):
+                self.comm.Allreduce(launcher.mpi_module().IN_PLACE, array.reshape(-1)[part])
         return array
 
     def share(self, costs: Sequence[float]) -> list[int]:
@@ -102,10 +137,9 @@ class Communicator:
             yield self
             return
         self._raise_together()
-        part = Communicator(self.comm.Split(group, self.rank))
+        part = Communicator(self.comm.Split(group, self.rank), self.traffic)
         try:
-            with part.together():
-                yield part
+            yield part
         finally:
             part.comm.Free()
 
@@ -115,19 +149,27 @@ class Communicator:
             self.comm.Abort(status)
         os._exit(status)
 
+    @contextmanager
+    def _message(self, sent: int) -> Iterator[None]:
+        self._raise_together()
+        start = perf_counter()
+        yield
+        self.traffic.seconds += perf_counter() - start
+        self.traffic.sent += sent
+
     def _objects(self) -> Any:
         """The communicator, for Python objects of any size. Plain mpi4py stops at 2 GB."""
         from mpi4py.util import pkl5
 
-        self._raise_together()
         return pkl5.Intracomm(self.comm)
 
     def _raise_together(self, error: Exception | None = None) -> None:
         """Every message begins with this one, so a rank that has failed can meet the others anywhere."""
         if self.size == 1:
             return
-        failures = np.array([error is not None], np.int32)
+        failures, start = np.array([error is not None], np.int32), perf_counter()
         self.comm.Allreduce(launcher.mpi_module().IN_PLACE, failures)
+        self.traffic.seconds += perf_counter() - start
         if failures[0]:
             errors = self.comm.allgather(error and _portable(error))
             first = next(rank for rank, failure in enumerate(errors) if failure)
@@ -143,6 +185,15 @@ def deal(costs: Sequence[float] | Array, ranks: int) -> Array:
         owners[task] = loads.argmin()
         loads[owners[task]] += max(costs[task], 1e-300)
     return owners
+
+
+def _size(item: object) -> int:
+    """The bytes in the arrays that `item` holds."""
+    if isinstance(item, np.ndarray):
+        return item.nbytes
+    if isinstance(item, list | tuple | dict):
+        return sum(map(_size, item.values() if isinstance(item, dict) else item))
+    return _size(vars(item)) if hasattr(item, "__dataclass_fields__") else 0
 
 
 def _portable(error: Exception) -> Exception:

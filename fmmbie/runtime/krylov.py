@@ -1,6 +1,6 @@
-"""GMRES on a block of right-hand sides. It is PETSc's, or else SciPy's."""
+"""GMRES on a block of right-hand sides whose rows are split among ranks. It is PETSc's, if that loads."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +9,8 @@ import numpy as np
 from fmmbie.errors import InputError
 from fmmbie.numerics.arrays import EPSILON, Array
 from fmmbie.runtime import petsc
-
-Operator = Callable[[Array], Array]
+from fmmbie.runtime.communicator import Communicator
+from fmmbie.runtime.gmres import Operator, gmres
 
 BASIS_BYTES = 2**29  # the restart length is what fits in this much memory...
 LONGEST_RESTART = 200  # ...up to where orthogonalising costs more than restarting
@@ -47,49 +47,63 @@ class Krylov:
         return cls(name, options)
 
     def solve(
-        self, apply: Operator, precondition: Operator, rhs: Array, rtol: float, most: int = 40
+        self,
+        apply: Operator,
+        precondition: Operator,
+        rhs: Array,
+        rtol: float,
+        most: int = 40,
+        communicator: Communicator | None = None,
     ) -> Outcome:
-        """Solve `apply(x) = rhs` for a block (n, m), as one stacked system preconditioned on the right.
+        """Solve `apply(x) = rhs` for a block (own rows, m), as one system preconditioned on the right.
 
-        Each column is scaled to unit length, and the whole residual is brought below `rtol`.
+        Each column is scaled to unit length, and the whole residual is brought below `rtol`. Collective.
         """
-        scale = np.linalg.norm(rhs, axis=0)
+        ranks = communicator or Communicator.alone()
+        scale, entries = np.split(ranks.sum(np.append(_squares(rhs), rhs.size)), [-1])
         if not scale.any():
             return Outcome(np.zeros(rhs.shape, complex), 0, 0.0)
+        scale = np.sqrt(scale)
         block = np.ascontiguousarray(rhs / np.where(scale > 0, scale, 1), complex)
 
-        apply, precondition = _recalling(apply), _recalling(precondition)
-
         def stacked(operator: Operator) -> Operator:
-            return lambda x: operator(x.reshape(block.shape)).ravel()
+            return _recalling(lambda x: operator(x.reshape(block.shape)).ravel(), ranks)
 
-        method = self._by_petsc if self.name == "petsc" else _by_scipy
-        restart = int(np.clip(BASIS_BYTES // block.nbytes, 4, min(most, LONGEST_RESTART)))
+        apply_all, precondition_all = stacked(apply), stacked(precondition)
+        restart = int(np.clip(BASIS_BYTES * ranks.size // (16 * entries[0]), 4, min(most, LONGEST_RESTART)))
         # The rounding of m columns adds up like √m.
         rtol = max(rtol / np.sqrt(block.shape[1]), LEAST_RESIDUAL)
-        x, iterations = method(stacked(apply), stacked(precondition), block.ravel(), rtol, restart, most)
-        x = x.reshape(block.shape)
-        residual = np.nan_to_num(np.linalg.norm(apply(x) - block, axis=0).max(), nan=np.inf)
-        return Outcome(x * scale, iterations, float(residual))
+        method = self._by_petsc if self.name == "petsc" else gmres
+        x, iterations = method(apply_all, precondition_all, block.ravel(), rtol, restart, most, ranks)
+        residual = np.sqrt(ranks.sum(_squares(apply_all(x).reshape(block.shape) - block)).max())
+        return Outcome(x.reshape(block.shape) * scale, iterations, float(np.nan_to_num(residual, nan=np.inf)))
 
     def _by_petsc(
-        self, apply: Operator, precondition: Operator, b: Array, rtol: float, restart: int, most: int
+        self,
+        apply: Operator,
+        precondition: Operator,
+        b: Array,
+        rtol: float,
+        restart: int,
+        most: int,
+        ranks: Communicator,
     ) -> tuple[Array, int]:
         library = petsc.load()
+        comm = ranks.comm if ranks.size > 1 else library.COMM_SELF
         # A real build sees the real and imaginary parts as separate unknowns.
         b = b.view(library.ScalarType)
-        matrix = library.Mat().createPython([len(b)] * 2, _Shell(apply), comm=library.COMM_SELF)
+        matrix = library.Mat().createPython([(len(b), None)] * 2, _Shell(apply, ranks), comm=comm)
         matrix.setUp()
         x, rhs = matrix.createVecs()
         rhs.array[:] = b
-        ksp = library.KSP().create(comm=library.COMM_SELF)
+        ksp = library.KSP().create(comm=comm)
         try:
             with petsc.options_set(self.options, defaults=_stable_orthogonalisation(library)):
                 ksp.setOperators(matrix)
                 ksp.setType("gmres")
                 ksp.setGMRESRestart(restart)
                 ksp.getPC().setType("python")
-                ksp.getPC().setPythonContext(_Shell(precondition))
+                ksp.getPC().setPythonContext(_Shell(precondition, ranks))
                 ksp.setTolerances(rtol=rtol, atol=0, max_it=most)
                 # Other methods keep the side of preconditioning that they support.
                 if not library.Options().hasName("ksp_type"):
@@ -109,16 +123,27 @@ def _stable_orthogonalisation(library: Any) -> tuple[str, ...]:
     return () if library.Options().hasName(option[0]) else option
 
 
-def _recalling(operator: Operator) -> Operator:
+def _squares(block: Array) -> Array:
+    """The squared length of each column."""
+    return np.einsum("ij,ij->j", block.real, block.real) + np.einsum("ij,ij->j", block.imag, block.imag)
+
+
+def _recalling(operator: Operator, ranks: Communicator) -> Operator:
     """Answer a multiple of the last argument from memory: after one iteration, GMRES asks for little else."""
     last: list[Array] = []
 
+    def factor_of(x: Array) -> complex | None:
+        size, overlap = ranks.sum(np.array([np.vdot(last[0], last[0]), np.vdot(last[0], x)]))
+        factor = overlap / size if size else 0
+        rest = x - factor * last[0]
+        excess = np.vdot(rest, rest).real - (8 * EPSILON * abs(factor)) ** 2 * size.real / ranks.size
+        return factor if sum(ranks.gather(excess)) <= 0 else None
+
     def recall(x: Array) -> Array:
-        if last and (size := np.vdot(last[0], last[0]).real):
-            factor = np.vdot(last[0], x) / size
-            if np.linalg.norm(x - factor * last[0]) <= 8 * EPSILON * abs(factor) * np.sqrt(size):
-                return factor * last[1]
-        last[:] = x.copy(), operator(x)
+        if last and (factor := factor_of(x)) is not None:
+            return factor * last[1]
+        last.clear()
+        last.extend((x.copy(), operator(x)))
         return last[1].copy()
 
     return recall
@@ -129,22 +154,10 @@ class _Shell:
     """An operator as the context of a Python `Mat` or `PC`."""
 
     operator: Operator
+    ranks: Communicator
 
     def mult(self, owner: Any, x: Any, y: Any) -> None:
-        y.array[:] = self.operator(x.array_r.view(complex)).view(y.array.dtype)
+        with self.ranks.together():  # or else the others would wait in PETSc's next message
+            y.array[:] = self.operator(x.array_r.view(complex)).view(y.array.dtype)
 
     apply = mult
-
-
-def _by_scipy(
-    apply: Operator, precondition: Operator, b: Array, rtol: float, restart: int, most: int
-) -> tuple[Array, int]:
-    from scipy.sparse.linalg import LinearOperator, gmres
-
-    operator = LinearOperator((len(b),) * 2, lambda y: apply(precondition(y)), dtype=complex)
-    history: list[float] = []
-    y, _ = gmres(
-        operator, b, rtol=rtol, restart=restart, maxiter=-(-most // restart),
-        callback=history.append, callback_type="pr_norm",
-    )  # fmt: skip
-    return precondition(y), len(history)

@@ -1,26 +1,31 @@
-"""Rounds of tasks shared among ranks, with their timing, progress and checkpoints."""
+"""The ranks of one solve: how work is shared among them, and its timing, progress and checkpoints."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
 
-import numpy as np
-
-from fmmbie.numerics.arrays import Array, chunks
 from fmmbie.runtime import launcher, memory, threads
 from fmmbie.runtime.checkpoint import Checkpoint
 from fmmbie.runtime.communicator import Communicator, Result, Task
-
-Progress = Callable[[str, int, int], None]
+from fmmbie.runtime.progress import Counter, Progress
 
 THREADS_FROM = 1500  # unknowns; on smaller matrices, threads only get in each other's way
-PARTIAL_SUMS = 4  # each is as large as the whole sum, so a checkpoint keeps only a few
+
+
+@dataclass
+class Round:
+    """This rank's part in some shared work: the seconds of each task, which divides into `parts`."""
+
+    stage: str
+    seconds: dict[Any, float] = field(default_factory=lambda: defaultdict(float))
+    parts: dict[Any, int] = field(default_factory=dict)
 
 
 class Scheduler:
-    """The ranks of one solve, and the account of what they did. All methods are collective."""
+    """`map`, `agree`, `profile` and making one are collective."""
 
     def __init__(
         self,
@@ -29,17 +34,20 @@ class Scheduler:
         progress: Progress | None = None,
     ) -> None:
         memory.keep_temporaries()
-        self.communicator = communicator or Communicator.alone()
+        self.communicator = (communicator or Communicator.alone()).with_new_traffic()
         self.checkpoint = checkpoint
-        self.progress = progress if self.communicator.rank == 0 else None
+        self.counter = Counter(progress if self.communicator.rank == 0 else None)
         self.neighbours = launcher.ranks_on_node(self.communicator.comm)
         self.threads = threads.fair_share(self.neighbours)
         self.seconds: dict[str, float] = defaultdict(float)
-        self._stage = "other"
-        self._rounds: list[dict[str, Any]] = []
-        self._shared: dict[str, float] = defaultdict(float)
-        self._busy, self._sent = 0.0, 0
-        self._in_task = False
+        self._stage, self._maps, self._in_task = "other", 0, False
+        self._rounds: dict[tuple[str, object], Round] = {}
+        self._repeated: dict[str, float] = defaultdict(
+            float
+        )  # by stage, the seconds of work that is not shared
+        self._bytes: dict[str, int] = defaultdict(int)
+        self._task: tuple[Round, object] | None = None
+        self._last = self._reading()
 
     def threads_for(self, unknowns: int) -> int:
         return self.threads if unknowns >= THREADS_FROM else 1
@@ -47,15 +55,39 @@ class Scheduler:
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Book the time spent inside to `name`, and not to any stage around it."""
-        outer, self._stage, start = self._stage, name, perf_counter()
-        self._tell(0, 1)
+        self._book()
+        outer, self._stage = self._stage, name
+        self.counter.enter(name)
         try:
             yield
         finally:
-            spent, self._stage = perf_counter() - start, outer
-            self.seconds[name] += spent
-            if outer != "other":
-                self.seconds[outer] -= spent
+            self._book()
+            self._stage = outer
+
+    @contextmanager
+    def shared(self, name: object, task: object = None, parts: int = 1) -> Iterator[None]:
+        """Book the work inside to one `task` of the round `name`, which up to `parts` ranks could share."""
+        self._book()
+        own = self._rounds.setdefault((self._stage, name), Round(self._stage))
+        own.parts[task] = max(1, parts)
+        outer, self._task = self._task, (own, task)
+        try:
+            yield
+        finally:
+            self._book()
+            self._task = outer
+
+    def next_round(self) -> int:
+        """A name for a round of shared work, which is the same on all ranks if all ask for it."""
+        self._maps += 1
+        return self._maps
+
+    def expect(self, total: int) -> None:
+        """Begin to count this stage's progress."""
+        self.counter.expect(self._stage, total)
+
+    def advance(self, amount: float = 1) -> None:
+        self.counter.advance(self._stage, amount)
 
     def map(
         self,
@@ -63,127 +95,87 @@ class Scheduler:
         tasks: Sequence[Task],
         costs: Sequence[float] | None = None,
         inputs: Callable[[Task], tuple[object, ...]] | None = None,
-        at_hand: Callable[[Task], bool] | None = None,
+        divisible: int = 1,
     ) -> list[Result]:
         """`function` of each task, computed on one rank and known to all.
 
         Tasks with `inputs` return a tuple of arrays, which a checkpoint files under those inputs.
-        Tasks that ranks have `at_hand` go to them, if that is fairly even.
+        More ranks would have been given that many `divisible` parts of each task.
         A round that starts inside a task stays on that task's rank.
         """
         if self._in_task:
             return [self._run(function, task, inputs) for task in tasks]
-        start, mine = perf_counter(), self.communicator.share([1.0] * len(tasks) if costs is None else costs)
-        if at_hand and self.communicator.size > 1:
-            held = self.communicator.gather([i for i, task in enumerate(tasks) if at_hand(task)])
-            even = max(map(len, held)) <= 1.5 * -(-len(tasks) // self.communicator.size)
-            if even and sorted(i for part in held for i in part) == list(range(len(tasks))):
-                mine = held[self.communicator.rank]
+        name = self.next_round()
 
-        def run() -> dict[int, tuple[Result, float, int]]:
-            done = {}
-            for i in mine:
-                self._in_task, begun = True, perf_counter()
-                try:
-                    result = self._run(function, tasks[i], inputs)
-                finally:
-                    self._in_task = False
-                done[i] = result, perf_counter() - begun, _size(result)
-                self._tell(len(done) * len(tasks) // len(mine), len(tasks))
+        def run() -> dict[int, Result]:
+            done, self._in_task = {}, True
+            try:
+                for i in self.communicator.share([1.0] * len(tasks) if costs is None else costs):
+                    with self.shared(name, i, divisible):
+                        done[i] = self._run(function, tasks[i], inputs)
+            finally:
+                self._in_task = False
             return done
 
-        merged = {i: entry for part in self.communicator.collect(run) for i, entry in part.items()}
-        entries = [merged[i] for i in range(len(tasks))]
-        self._busy += sum(entries[i][1] for i in mine)
-        self._sent += sum(entries[i][2] for i in mine) * (self.communicator.size - 1)
-        size = sum(entry[2] for entry in entries)
-        self._rounds.append({"stage": self._stage, "tasks": [entry[1] for entry in entries], "bytes": size})
-        self._shared[self._stage] += perf_counter() - start
-        return [entry[0] for entry in entries]
-
-    def sum(
-        self,
-        add: Callable[[Task, Array], None],
-        tasks: Sequence[Task],
-        shape: tuple[int, ...],
-        costs: Sequence[float] | None = None,
-        inputs: tuple[object, ...] = (),
-        at_hand: Callable[[Task], bool] | None = None,
-    ) -> Array:
-        """Let each task add to its rank's complex array, then add those up by an MPI reduction.
-
-        With `inputs`, a checkpoint files a few partial sums under them.
-        """
-        if not (self.checkpoint and inputs) or self._in_task:
-            return self._reduce(add, tasks, shape, costs, at_hand)
-        total = np.zeros(shape, complex)
-        for part in chunks(len(tasks), -(-len(tasks) // PARTIAL_SUMS)):
-            name = self._file(*inputs, part)
-            saved = self.agree(self.checkpoint.load(name) if self.communicator.rank == 0 else None)
-            if saved is None:
-                saved = (self._reduce(add, tasks[part], shape, costs and costs[part], at_hand),)
-                if self.communicator.rank == 0:
-                    self.checkpoint.save(name, saved)
-            total += saved[0]
-        return total
-
-    def _reduce(
-        self, add: Any, tasks: Sequence[Any], shape: tuple[int, ...], costs: Any, at_hand: Any
-    ) -> Array:
-        total = np.zeros(shape, complex)
-        self.map(lambda task: add(task, total), tasks, costs, at_hand=at_hand)
-        if self._in_task:
-            return total
-        start = perf_counter()
-        total = self.communicator.sum(total)
-        self._shared[self._stage] += perf_counter() - start
-        self._rounds[-1]["bytes"] += total.nbytes
-        self._sent += total.nbytes * (self.communicator.size > 1)
-        return total
+        merged = {i: result for part in self.communicator.collect(run) for i, result in part.items()}
+        return [merged[i] for i in range(len(tasks))]
 
     def agree(self, value: Result) -> Result:
         """Rank 0's value, for a decision that rounding must not let the ranks take differently."""
         return value if self._in_task else self.communicator.broadcast(value)
 
     def profile(self) -> dict[str, Any]:
-        peaks, sent, busy = zip(
-            *self.communicator.gather((memory.peak(), self._sent, self._busy)), strict=True
+        """What each rank held, sent and did. A round lists its tasks' seconds, summed over the ranks."""
+        own = {key: (dict(one.seconds), one.parts) for key, one in self._rounds.items()}
+        peaks, sent, everyones = zip(
+            *self.communicator.gather((memory.peak(), self.communicator.traffic.sent, own)), strict=True
         )
-        serial = {
-            name: max(0.0, spent - self._shared[name])
-            for name, spent in self.seconds.items()
-            if name != "total"
-        }
+        rounds: dict[tuple[str, object], Round] = {}
+        for key, (seconds, parts) in (entry for one in everyones for entry in one.items()):
+            total = rounds.setdefault(key, Round(key[0]))
+            total.parts |= parts
+            for task, spent in seconds.items():
+                total.seconds[task] += spent
         return {
             "peak_bytes": list(peaks),
             "sent_bytes": list(sent),
-            "busy_seconds": list(busy),
-            "serial_seconds": serial,
-            "rounds": [entry for entry in self._rounds if entry["tasks"]],
+            "busy_seconds": [sum(sum(seconds.values()) for seconds, _ in one.values()) for one in everyones],
+            "serial_seconds": {name: spent for name, spent in self._repeated.items() if name != "other"},
+            "stage_bytes": {name: size for name, size in self._bytes.items() if name != "other"},
+            "rounds": [
+                {
+                    "stage": one.stage,
+                    "tasks": list(one.seconds.values()),
+                    "parts": [one.parts[t] for t in one.seconds],
+                    "bytes": 0,
+                }
+                for one in rounds.values()
+            ],
         }
+
+    def _reading(self) -> tuple[float, float, int]:
+        traffic = self.communicator.traffic
+        return perf_counter(), traffic.seconds, traffic.received
+
+    def _book(self) -> None:
+        """Give what has passed since the last call to the present stage and task."""
+        now = self._reading()
+        wall, in_messages, received = (after - before for after, before in zip(now, self._last, strict=True))
+        self._last = now
+        if self._stage != "other":
+            self.seconds[self._stage] += wall
+        self._bytes[self._stage] += int(received)
+        if self._task:
+            self._task[0].seconds[self._task[1]] += wall - in_messages
+        else:
+            self._repeated[self._stage] += wall - in_messages
 
     def _run(self, function: Callable[[Any], Any], task: Any, inputs: Callable[[Any], Any] | None) -> Any:
         if not (self.checkpoint and inputs):
             return function(task)
-        name = self._file(*inputs(task))
+        name = Checkpoint.name(self._stage, *inputs(task))
         result = self.checkpoint.load(name)
         if result is None:
             result = function(task)
             self.checkpoint.save(name, result)
         return result
-
-    def _file(self, *inputs: object) -> str:
-        return Checkpoint.name(self._stage, *inputs)
-
-    def _tell(self, done: int, total: int) -> None:
-        if self.progress and not self._in_task:
-            self.progress(self._stage, done, total)
-
-
-def _size(item: object) -> int:
-    """The bytes in the arrays that `item` holds."""
-    if isinstance(item, np.ndarray):
-        return item.nbytes
-    if isinstance(item, list | tuple):
-        return sum(map(_size, item))
-    return _size(list(vars(item).values())) if hasattr(item, "__dataclass_fields__") else 0

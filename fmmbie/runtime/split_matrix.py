@@ -12,46 +12,39 @@ from fmmbie.runtime.communicator import Communicator
 
 @dataclass(frozen=True)
 class SplitMatrix:
-    """The sum of one block from each rank. This rank's is `values`, in those `rows` and `columns`."""
+    """Each row is on one rank. This rank has the `values` of those numbered `rows`."""
 
-    shape: tuple[int, int]
+    height: int
     rows: Array
-    columns: Array
     values: Array
 
     @classmethod
     def absent(cls, height: int, width: int) -> "SplitMatrix":
         """On a rank that holds no part of it."""
-        return cls((height, width), np.zeros(0, int), np.zeros(0, int), np.zeros((0, 0), complex))
-
-    @classmethod
-    def of_rows(cls, height: int, rows: Array, values: Array) -> "SplitMatrix":
-        return cls((height, values.shape[1]), rows, np.arange(values.shape[1]), values)
+        return cls(height, np.zeros(0, int), np.zeros((0, width), complex))
 
     @classmethod
     def share_of(cls, whole: Array, communicator: Communicator) -> "SplitMatrix":
         """This rank's run of rows, each flattened. Only those are read, so `whole` may lie in a file."""
-        start, stop = (
-            len(whole) * rank // communicator.size for rank in (communicator.rank, communicator.rank + 1)
-        )
-        values = np.array(whole[start:stop]).reshape(stop - start, math.prod(whole.shape[1:]))
-        return cls.of_rows(len(whole), np.arange(start, stop), values)
+        own = communicator.run_of(len(whole))
+        values = np.array(whole[own]).reshape(own.stop - own.start, math.prod(whole.shape[1:]))
+        return cls(len(whole), np.arange(own.start, own.stop), values)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.height, self.values.shape[1]
 
     def __matmul__(self, matrix: Array) -> "SplitMatrix":
         """Times a matrix that every rank has. No message is needed."""
-        return SplitMatrix.of_rows(self.shape[0], self.rows, self.values @ matrix[self.columns])
+        return SplitMatrix(self.height, self.rows, self.values @ matrix)
 
-    def of_columns(self, part: slice) -> "SplitMatrix":
-        inside = (self.columns >= part.start) & (self.columns < part.stop)
-        shape = self.shape[0], part.stop - part.start
-        return SplitMatrix(shape, self.rows, self.columns[inside] - part.start, self.values[:, inside])
+    def columns(self, chosen: slice | Array) -> "SplitMatrix":
+        return SplitMatrix(self.height, self.rows, self.values[:, chosen])
 
     def between(self, start: int, stop: int) -> "SplitMatrix":
         """The rows from `start` to `stop`."""
         inside = (self.rows >= start) & (self.rows < stop)
-        return SplitMatrix(
-            (stop - start, self.shape[1]), self.rows[inside] - start, self.columns, self.values[inside]
-        )
+        return SplitMatrix(stop - start, self.rows[inside] - start, self.values[inside])
 
 
 def assemble(matrices: Sequence[SplitMatrix], communicator: Communicator) -> list[Array]:
@@ -62,6 +55,6 @@ def assemble(matrices: Sequence[SplitMatrix], communicator: Communicator) -> lis
         total[start:stop].reshape(m.shape) for m, start, stop in zip(matrices, ends, ends[1:], strict=False)
     ]
     for whole, matrix in zip(wholes, matrices, strict=True):
-        whole[np.ix_(matrix.rows, matrix.columns)] = matrix.values
+        whole[matrix.rows] = matrix.values
     communicator.sum(total)
     return wholes

@@ -19,23 +19,24 @@ def solve_row(scene: Scene, nodes: int | None, gmres: Gmres, scheduler: Schedule
     cells = Cells.solve(scene, gmres, scheduler)
 
     # Stage 4: the cell problem at the Bloch phase of each plane wave, and at the IFB nodes.
-    background = Background.of(scene, cells, scheduler)
+    background = Background.of(cells, scheduler)
     quasi_periodic, sensitivity = background.plane_waves()
     if scene.is_quasi_periodic:
         return RowField(scene, scheduler, background, quasi_periodic, sensitivity)
 
-    integrals, incoming, modes = [], cells.nothing_incoming(scene), []
+    integrals, incoming, modes = [], cells.nothing_incoming(), []
     for shift, waves in contours(scene):
         transform = InverseTransform.of(background, nodes, shift)
         quasi_periodic += transform.guided_waves(waves)
         remote = background.remote_integral(transform.rule, waves)
 
         # Stage 5: the TBC, through the background Green's function between the defects' cells.
-        tbc = TransparentBoundary(scene, cells, shift, waves)
+        tbc = TransparentBoundary(cells, shift, waves, scheduler)
         forcing, trapping = tbc.source_forcing(), 0.0
         if len(scene.layout.cells):
             green = Convolution.accumulate(background.problem, transform.rule, tbc.active, scheduler)
-            forcing, trapping = tbc.solve(green, forcing, quasi_periodic, remote, incoming, gmres, scheduler)
+            arriving = background.arriving(quasi_periodic, remote, tbc.active, waves, shift)
+            forcing, trapping = tbc.solve(green, forcing, arriving, incoming, gmres)
 
         # Stage 6: the responses at the IFB nodes, from which the field leaps to any cell and is pulled back.
         integral = background.integral(transform.rule, waves, tbc.active, forcing, remote)

@@ -9,6 +9,7 @@ from fmmbie.errors import InputError
 from fmmbie.fields.row import RowField
 from fmmbie.floquet.adapt import nearest_pole
 from fmmbie.floquet.rule import Rule
+from fmmbie.floquet.solves import solve_cells
 from fmmbie.meshing.scene import Scene
 from fmmbie.meshing.validation import wavenumber_of
 from fmmbie.numerics.arrays import EPSILON, Array
@@ -64,7 +65,7 @@ def guided_modes(
         return []
     gmres = Gmres(settings.krylov, scene.accuracy.algebra)
     with threads.limit(scheduler.threads_for(scene.unknowns)), scheduler.communicator.together():
-        background = Background.of(scene, Cells.solve(scene, gmres, scheduler), scheduler)
+        background = Background.of(Cells.solve(scene, gmres, scheduler), scheduler)
         transform, modes = InverseTransform.of(background, None), []
         for number, (mode, _) in enumerate(transform.modes):
             lit = replace(scene, illumination=replace(scene.illumination, waves=(GuidedWave(number),)))
@@ -91,7 +92,9 @@ def _group_velocity(scene: Scene, rule: Rule, mode: Mode, gmres: Gmres, schedule
     store = CornerStore(scene.accuracy.algebra)
     boundaries = [mesh.boundary(k, store) for mesh in scene.meshes]
     lossy = replace(scene, illumination=replace(scene.illumination, k=k), boundaries=boundaries)
-    background = Background.of(lossy, Cells.solve(lossy, gmres, scheduler), scheduler)
+    background = Background.of(Cells.solve(lossy, gmres, scheduler), scheduler)
     panel = replace(panel, phase=lossy.phase)
-    pole = nearest_pole(panel, background.problem.respond(panel.bloch, background.probes))
+    pole = nearest_pole(
+        panel, solve_cells(background.problem, panel.bloch, lambda _: background.probes, scheduler)
+    )
     return loss / float(panel.bloch_at(np.zeros(1, int), np.array([pole])).beta.imag[0])

@@ -16,7 +16,8 @@ from fmmbie.problem.structure import Structure
 from fmmbie.runtime.checkpoint import Checkpoint, digest
 from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.krylov import Krylov
-from fmmbie.runtime.scheduler import Progress, Scheduler
+from fmmbie.runtime.progress import Progress
+from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.solution.diagnostics import Diagnostics
 from fmmbie.solution.refinement import converged
 from fmmbie.solution.solution import Solution

@@ -9,7 +9,7 @@ from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.integral import BlochIntegral, compress
 from fmmbie.floquet.lattice import Lattice
 from fmmbie.floquet.ports import Ports
-from fmmbie.floquet.problem import CellProblem
+from fmmbie.floquet.problem import CellProblem, NodeStore
 from fmmbie.floquet.resolve import resolving
 from fmmbie.floquet.rule import Rule
 from fmmbie.floquet.solves import solve_between, solve_cells
@@ -26,6 +26,7 @@ from fmmbie.solver.cell import Cells
 from fmmbie.solver.rayleigh_samples import on_lines
 
 PROBES = 2  # random forcings that stand for all of W; one alone can be nearly blind to a pole
+FACTORS_SHARE = 0.2  # of a machine's memory, for the factors at the IFB nodes; others are computed again
 
 
 @dataclass(frozen=True)
@@ -82,16 +83,26 @@ class Background:
     problem: CellProblem
 
     @classmethod
-    def of(cls, scene: Scene, cells: Cells, scheduler: Scheduler) -> "Background":
-        cell, ports = cells.cells[ROW], cells.ports
-        with scheduler.stage("interface"):
-            maps = [cells.couplings[ROW, ROW, m] for m in scene.shifts.tolist() if m]
-            maps.append(ports.emit(cell.boundary.sources[cell.columns]))
-            *neighbours, outward = scheduler.map(lambda matrix: matrix @ cell.scattering, maps)
-            inward = ports.receive(cell.boundary.tests[cell.rows])
-            label = digest(cell.label, ports.points, scene.accuracy.algebra)
-            problem = CellProblem(Lattice.of(ports, scheduler), np.array(neighbours), outward, inward, label)
-            return cls(scene, scheduler, cell.boundary.tests[cell.rows], cell.response, problem)
+    def of(cls, cells: Cells, scheduler: Scheduler) -> "Background":
+        """Collective."""
+        scene, cell, channels, communicator = (
+            cells.scene,
+            cells.cells[ROW],
+            cells.channels,
+            scheduler.communicator,
+        )
+        with scheduler.stage("lattice sum"):
+            lattice = Lattice.of(channels.ports, scheduler)
+        with scheduler.stage("interface"), scheduler.shared("neighbours", parts=len(cell.rows)):
+            rows, columns = communicator.run_of(len(cell.rows)), communicator.run_of(len(cell.columns))
+            near = np.array([cells.coupling(ROW, ROW, m, rows) for m in scene.shifts.tolist() if m])
+            neighbours = np.concatenate(communicator.gather(near @ cell.scattering), axis=1)
+            inward = np.concatenate(communicator.gather(channels.receive(cells.tests(ROW)[rows])))
+            outward = communicator.sum(channels.emit(cells.sources(ROW)[columns]) @ cell.scattering[columns])
+        label = digest(scene.label, cell.rows, cell.columns, channels.ports.points, channels.proxies)
+        store = NodeStore(FACTORS_SHARE * memory.installed() / scheduler.neighbours)
+        problem = CellProblem(lattice, neighbours, channels.charges, outward, inward, label, store)
+        return cls(scene, scheduler, cells.tests(ROW), cell.response, problem)
 
     @property
     def ports(self) -> Ports:
@@ -99,7 +110,7 @@ class Background:
 
     @cached_property
     def probes(self) -> Array:
-        return random_phases(self.problem.size, PROBES)
+        return self.problem.widened(random_phases(self.problem.narrow_size, PROBES))
 
     def plane_waves(self) -> tuple[QuasiPeriodic, Sensitivity]:
         """Their states, and what those solves know of their errors."""
@@ -146,14 +157,29 @@ class Background:
             responses = solve_between(self.problem, coarse, fine, self.remote_traces, self.scheduler)
         return BlochIntegral(fine, waves, np.zeros((size, 0), complex), responses, sources.cell, mix)
 
+    def arriving(
+        self,
+        quasi_periodic: QuasiPeriodic,
+        remote: BlochIntegral | None,
+        cells: Array,
+        waves: Array,
+        shift: float,
+    ) -> Array:
+        """(cells, interface + channels, waves): the states of what comes from afar, times exp(shift j)."""
+        states = quasi_periodic.among(waves).leap(cells, len(waves), shift)
+        if remote:
+            states += remote.leap(cells)  # only plane waves take a shifted contour
+        return self.problem.narrowed(states)
+
     def integral(
         self, rule: Rule, waves: Array, cells: Array, forcing: Array, remote: BlochIntegral | None
     ) -> BlochIntegral | None:
-        """The row's answer to a `forcing` (cells, size, waves) of cells, and to the remote sources."""
+        """The row's answer to a `forcing` (cells, interface + channels, waves), and to the remote sources."""
         with self.scheduler.stage("leap"):
             basis, mix = compress(forcing)
-            responses = solve_cells(self.problem, rule.bloch, lambda _: basis, self.scheduler, rule.order)
-            self.problem.forget()
+            basis = self.problem.widened(basis)
+            responses = solve_cells(self.problem, rule.bloch, lambda _: basis, self.scheduler, keep=True)
+            self.problem.store.keep_only([])
             own = BlochIntegral(rule, waves, basis, responses, cells, mix)
             if remote:
                 return own.on(remote.rule) + remote

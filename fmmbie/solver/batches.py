@@ -1,23 +1,27 @@
-"""Solve each kind of cell's own equations for many right-hand sides, in batches shared among the ranks."""
+"""One kind of cell's own equations, solved for many right-hand sides by the ranks of one grid."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from fmmbie.fmm.inverse import Inverse, invert
-from fmmbie.fmm.plan import plan
+from fmmbie.fmm.compression import Compression, Disks, compress
+from fmmbie.fmm.inverse import Inverse
+from fmmbie.fmm.plan import Plan
+from fmmbie.fmm.tree import Tree
 from fmmbie.meshing.scene import Scene
-from fmmbie.numerics.arrays import Array, chunks, random_phases
-from fmmbie.potentials.boundary import Boundary
-from fmmbie.potentials.evaluation import Potential
+from fmmbie.numerics.arrays import Array, chunks
 from fmmbie.potentials.operator import Congruent, Operator
+from fmmbie.runtime.communicator import Communicator
+from fmmbie.runtime.grid import Seat, ranks_for
 from fmmbie.runtime.krylov import Krylov
 from fmmbie.runtime.scheduler import Scheduler
-from fmmbie.runtime.split_matrix import SplitMatrix
+from fmmbie.runtime.split_matrix import SplitMatrix, assemble
+from fmmbie.solver.amplification import cell_gain
 
-BATCH = 48  # columns: enough for matrix products to run near their peak
-GAIN_POINTS = 8  # beside the panels where a resonance is strongest
+WIDEST_BATCH = 64  # columns: enough for matrix products to run near their peak
+NARROWEST_BATCH = 12  # below this they only wait for memory
+BATCH_ENTRIES = 2**21  # on all the ranks of a cell; GMRES holds a dozen blocks of this size
 
 
 @dataclass
@@ -30,76 +34,97 @@ class Gmres:
     residual: float = 0.0
     gain: float = 0.0  # the most field that a cell makes of a unit error in its equations
 
-    def note(self, iterations: int, residual: float) -> None:
-        self.iterations, self.residual = max(self.iterations, iterations), max(self.residual, residual)
+    def note(self, iterations: float, residual: float, gain: float = 0.0) -> None:
+        self.iterations, self.residual = max(self.iterations, int(iterations)), max(self.residual, residual)
+        self.gain = max(self.gain, gain)
+
+    def pool(self, communicator: Communicator) -> None:
+        """Take in what the other ranks have met. Collective."""
+        for worst in communicator.gather((self.iterations, self.residual, self.gain)):
+            self.note(*worst)
 
 
-def factorise(
-    scene: Scene, outside: Sequence[tuple[Array, Array]] | None, scheduler: Scheduler
-) -> list[Inverse]:
-    with scheduler.stage("corrections"):
-        congruent: Congruent = {}
-        operators = [Operator.around(b, np.arange(b.size), congruent) for b in scene.boundaries]
-    with scheduler.stage("fmm plan"):
-        plans = plan(operators, scene.accuracy.algebra, scheduler, outside)
-    with scheduler.stage("preconditioner"):
-        return invert(plans, scheduler)
+@dataclass(frozen=True)
+class CellPart:
+    """This rank's part of one kind of cell. All methods are collective on the ranks of its `seat`."""
 
+    scene: Scene
+    kind: int
+    seat: Seat
+    operator: Operator
+    compression: Compression
 
-def solve_batches(
-    scene: Scene,
-    inverses: Sequence[Inverse],
-    labels: Sequence[tuple[int, str]],
-    incoming: Callable[[int, slice], Array],
-    outgoing: Callable[[int, Array], Array],
-    gmres: Gmres,
-    scheduler: Scheduler,
-) -> list[tuple[SplitMatrix, Array]]:
-    """For each kind, the densities σ with A σ = -incoming, and `outgoing` of them.
+    @classmethod
+    def compress(
+        cls,
+        scene: Scene,
+        kind: int,
+        seat: Seat,
+        outside: Disks | None,
+        congruent: Congruent,
+        scheduler: Scheduler,
+    ) -> "CellPart":
+        boundary, cell = scene.boundaries[kind], seat.cell
+        parts, nesting = ranks_for(boundary.size), [boundary.body_of, boundary.panel_of]
+        with scheduler.stage("corrections"), scheduler.shared("corrections", kind, parts):
+            tree = Tree.build(boundary.sources.points.z, nesting, cell.rank, cell.size)
+            operator = Operator.around(boundary, tree.unknowns, congruent)
+        with scheduler.stage("fmm plan"), scheduler.shared("skeletons", kind, parts):
+            compression = None
+            if seat.batch.rank == 0:  # rounding must not let the copies choose differently
+                accuracy = scene.accuracy.algebra
+                compression = compress(
+                    operator, tree, accuracy, cell, outside, lambda s: scheduler.advance(s * boundary.size)
+                )
+            return cls(scene, kind, seat, operator, seat.batch.broadcast(compression))
 
-    `labels[kind]` counts the right-hand sides, and tells a checkpoint what they are.
-    """
-
-    def solve(task: tuple[int, slice]) -> tuple[Array, ...]:
-        inverse = inverses[task[0]]
-        outcome = gmres.krylov.solve(inverse.plan.apply, inverse.apply, -incoming(*task), gmres.accuracy)
-        effort = np.array([outcome.iterations, outcome.residual])
-        return outcome.solution, outgoing(task[0], outcome.solution), effort
-
-    kinds = range(len(labels))
-    tasks = [(kind, part) for kind in kinds for part in chunks(labels[kind][0], BATCH)]
-    costs = [scene.boundaries[kind].size * (part.stop - part.start) for kind, part in tasks]
-    with scheduler.stage("source batches"):
-        done = scheduler.map(solve, tasks, costs, lambda task: (scene.label, task, labels[task[0]]))
-        gmres.gain = max(
-            scheduler.map(lambda kind: _gain(scene, scene.boundaries[kind], inverses[kind]), kinds)
+    def solve(
+        self,
+        count: int,
+        incoming: Callable[[slice], Array],
+        outgoing: Array | None,
+        gmres: Gmres,
+        scheduler: Scheduler,
+    ) -> tuple[SplitMatrix, Array]:
+        """The densities σ with A σ = -`incoming(some columns)`, and `outgoing` times their candidates."""
+        boundary, (cell, copies) = self.scene.boundaries[self.kind], (self.seat.cell, self.seat.batch)
+        unknowns, parts = self.compression.tree.unknowns, ranks_for(boundary.size)
+        with scheduler.stage("fmm plan"), scheduler.shared("blocks", self.kind, parts):
+            plan = Plan.of(self.operator, self.compression, cell)
+        with scheduler.stage("preconditioner"), scheduler.shared("inverse", self.kind, parts):
+            inverse = Inverse.of(plan)
+            scheduler.advance(boundary.size)
+        own, width = (
+            copies.run_of(count),
+            np.clip(BATCH_ENTRIES // boundary.size, NARROWEST_BATCH, WIDEST_BATCH),
         )
-    densities: list[list[Array]] = [[] for _ in kinds]
-    outputs: list[list[Array]] = [[] for _ in kinds]
-    for (kind, _), (density, output, (iterations, residual)) in zip(tasks, done, strict=True):
-        densities[kind].append(density)
-        outputs[kind].append(output)
-        gmres.note(int(iterations), float(residual))
-    return [
-        (SplitMatrix.share_of(np.hstack(densities[kind]), scheduler.communicator), np.hstack(outputs[kind]))
-        for kind in kinds
-    ]
+        batches = list(chunks(own.stop - own.start, width))
+        density = np.empty((len(unknowns), own.stop - own.start), complex)
+        outputs = np.zeros((0 if outgoing is None else len(outgoing), count), complex)
+        with scheduler.stage("source batches"):
+            with scheduler.shared("batches", self.kind, parts * -(-count // NARROWEST_BATCH)):
+                for batch in batches:
+                    columns = slice(own.start + batch.start, own.start + batch.stop)
+                    outcome = gmres.krylov.solve(
+                        plan.apply, inverse.apply, incoming(columns), gmres.accuracy, communicator=cell
+                    )
+                    gmres.note(outcome.iterations, outcome.residual)
+                    np.negative(outcome.solution, out=density[:, batch])
+                    if outgoing is not None:
+                        outputs[:, columns] = -outgoing @ self.compression.to_candidates(outcome.solution)
+                    scheduler.advance(boundary.size / len(batches))
+            with scheduler.shared("gain", self.kind, parts):
+                gmres.note(0, 0, cell_gain(self.scene, boundary, lambda rhs: self._whole(inverse, rhs)))
+            return self._by_rows(density), copies.sum(cell.sum(outputs))
 
+    def _whole(self, inverse: Inverse, rhs: Array) -> Array:
+        unknowns = self.compression.tree.unknowns
+        return assemble([SplitMatrix(len(rhs), unknowns, inverse.apply(rhs[unknowns]))], self.seat.cell)[0]
 
-def _gain(scene: Scene, boundary: Boundary, inverse: Inverse) -> float:
-    """Two steps of the power method find a resonance, and its field beside the boundary gives its size.
-
-    A density that is large but radiates nothing, as on the two faces of a thin plate, does not count.
-    """
-    tests, panels = boundary.tests, boundary.outline.panels
-    noise = random_phases(boundary.size)
-    # What each equation reads of a unit field.
-    unit = (np.abs(tests.mono) + np.abs(scene.k * tests.di))[:, None]
-    density = inverse.apply(unit * noise[:, None])
-    density = inverse.apply(density / np.quantile(np.abs(density) / unit, 0.98))
-    ordinary = np.setdiff1d(np.arange(len(panels)), boundary.outline.corner_zones)
-    chosen = ordinary[np.argsort(-np.abs(density[boundary.panel_start[ordinary], 0]))[:GAIN_POINTS]]
-    points, velocity = panels.follow(chosen, np.zeros(len(chosen)))
-    targets = points.shifted(-1j * velocity / np.maximum(1, 2 * np.abs(scene.k * velocity)))
-    potential = Potential.outer(boundary, density[:, None], targets[:0])
-    return float(np.abs(potential.field(targets, 0 * chosen, False, 1e-3)).max())
+    def _by_rows(self, density: Array) -> SplitMatrix:
+        """The copies trade their columns, so that each is left with whole rows."""
+        unknowns, copies = self.compression.tree.unknowns, self.seat.batch
+        if copies.size > 1:
+            density = np.hstack(copies.exchange(np.array_split(density, copies.size)))
+            unknowns = np.array_split(unknowns, copies.size)[copies.rank]
+        return SplitMatrix(self.scene.boundaries[self.kind].size, unknowns, density)

@@ -4,73 +4,77 @@ Whatever comes in to a cell is known from its values a in a few equations, the i
 The density is then X a, and it radiates to other cells like strengths q = T a on a few `columns`.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fmmbie.floquet.channels import Channels
 from fmmbie.floquet.ports import Ports
-from fmmbie.fmm.plan import COLUMNS, ROWS
+from fmmbie.fmm.compression import COLUMNS, ROWS, SIDES
 from fmmbie.meshing.scene import Scene
 from fmmbie.numerics.arrays import Array
-from fmmbie.potentials.boundary import Boundary
-from fmmbie.runtime.checkpoint import digest
+from fmmbie.potentials.kernels import Functionals
+from fmmbie.potentials.operator import Congruent, coupling
+from fmmbie.runtime.grid import Seat, seats
 from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.runtime.split_matrix import SplitMatrix
-from fmmbie.solver.batches import Gmres, factorise, solve_batches
-from fmmbie.solver.interface import Interfaces, outside_disks
-
-
-@dataclass(frozen=True)
-class Cell:
-    boundary: Boundary
-    rows: Array
-    columns: Array
-    response: SplitMatrix  # X: (unknowns, rows)
-    scattering: Array  # T: (columns, rows)
-
-    @property
-    def label(self) -> str:
-        return digest(self.boundary.label, self.rows, self.columns)
+from fmmbie.solver.batches import CellPart, Gmres
+from fmmbie.solver.interface import Interfaces, Share, Side, outside_disks
+from fmmbie.solver.saved_cells import Cell, load_cells, save_cell
 
 
 @dataclass(frozen=True)
 class Cells:
-    """The cells by kind, and `couplings[kind, other, m]` from the columns of one m cells to the right."""
+    """The cells by kind, and the channels through which they all talk with the far cells."""
 
+    scene: Scene
     cells: list[Cell]
-    couplings: dict[tuple[int, int, int], Array]
-    ports: Ports
+    channels: Channels
 
     @classmethod
     def solve(cls, scene: Scene, gmres: Gmres, scheduler: Scheduler) -> "Cells":
-        inverses = factorise(
-            scene, [outside_disks(scene, kind) for kind in range(len(scene.boundaries))], scheduler
+        """Collective."""
+        accuracy, cells = scene.accuracy.algebra, load_cells(scene, gmres, scheduler)
+        with scheduler.stage("ports"):
+            ports = Ports.build(scene.k, scene.box, accuracy, scheduler)
+        sizes = {kind: boundary.size for kind, boundary in enumerate(scene.boundaries) if kind not in cells}
+        with seats(sizes, scheduler.communicator) as own:
+            parts = _compressed(scene, own, scheduler)
+            with scheduler.stage("interface"):
+                interfaces = _interfaces(scene, ports, parts, cells, scheduler)
+            solved = dict(_scattering(parts.pop(0), interfaces, gmres, scheduler) for _ in range(len(parts)))
+        with scheduler.stage("source batches"):
+            cells |= _known_to_all(scene, solved, interfaces, scheduler)
+            gmres.pool(scheduler.communicator)
+        with scheduler.stage("ports"):
+            users = [scene.illumination.boxed.functionals]
+            for kind, boundary in enumerate(scene.boundaries):
+                users += [boundary.tests[cells[kind].rows], boundary.sources[cells[kind].columns]]
+            channels = Channels.build(ports, users, accuracy, scheduler)
+        return cls(scene, [cells[kind] for kind in range(len(cells))], channels)
+
+    def tests(self, kind: int) -> Functionals:
+        return self.scene.boundaries[kind].tests[self.cells[kind].rows]
+
+    def sources(self, kind: int) -> Functionals:
+        return self.scene.boundaries[kind].sources[self.cells[kind].columns]
+
+    def coupling(self, kind: int, other: int, m: int, rows: slice = slice(None)) -> Array:
+        """To the rows of one kind, from the columns of another that stands m cells to the right."""
+        target, source, shift = (
+            self.scene.boundaries[kind],
+            self.scene.boundaries[other],
+            m * self.scene.layout.period,
         )
-        plans = [inverse.plan for inverse in inverses]
-        with scheduler.stage("interface"):
-            ports = Ports.build(scene.k, scene.box, scene.accuracy.algebra, scheduler)
-            interfaces = Interfaces(scene, ports, plans, scheduler)
-            couplings = interfaces.couplings(scheduler)
+        return coupling(target, source, shift, self.cells[kind].rows[rows], self.cells[other].columns)
 
-        def incoming(kind: int, part: slice) -> Array:
-            rows = interfaces.skeletons[kind, ROWS]
-            return plans[kind].from_candidates(rows.spread(np.eye(len(rows.kept))[:, part]))
-
-        def outgoing(kind: int, density: Array) -> Array:
-            return interfaces.skeletons[kind, COLUMNS].gather(plans[kind].to_candidates(density))
-
-        kept = [(interfaces.kept(kind, ROWS), interfaces.kept(kind, COLUMNS)) for kind in range(len(plans))]
-        labels = [(len(rows), digest(rows, columns)) for rows, columns in kept]
-        solved = solve_batches(scene, inverses, labels, incoming, outgoing, gmres, scheduler)
-        cells = [Cell(b, *ends, *maps) for b, ends, maps in zip(scene.boundaries, kept, solved, strict=True)]
-        return cls(cells, couplings, ports)
-
-    def nothing_incoming(self, scene: Scene) -> dict[int, Array]:
+    def nothing_incoming(self) -> dict[int, Array]:
         """By kind, zeros (defects, rows, waves)."""
-        waves = len(scene.illumination.waves)
+        waves = len(self.scene.illumination.waves)
         return {
             kind: np.zeros((len(own), len(self.cells[kind].rows), waves), complex)
-            for kind, own in scene.layout.cells_of.items()
+            for kind, own in self.scene.layout.cells_of.items()
         }
 
     def densities(self, incoming: dict[int, Array]) -> dict[int, SplitMatrix]:
@@ -81,19 +85,92 @@ class Cells:
 
 
 def lone_density(scene: Scene, gmres: Gmres, scheduler: Scheduler) -> SplitMatrix:
-    """(unknowns, waves), where there is no row."""
-    light = scene.illumination
-    if not scene.boundaries:
-        return SplitMatrix.absent(0, len(light.waves))
-    (boundary,) = scene.boundaries
-    traces = np.zeros((boundary.size, len(light.waves)), complex)
-    traces[:, light.planes] = light.plane_traces(boundary.tests)
-    _, wave, from_sources = light.source_traces(
-        boundary, np.arange(boundary.size), np.zeros(1, int), remote=True
-    )
+    """(unknowns, waves), where there is no row. Collective."""
+    count = len(scene.illumination.waves)
+    if saved := load_cells(scene, gmres, scheduler):
+        return saved[0].response
+    density = SplitMatrix.absent(scene.unknowns, count)
+    with seats({0: scene.unknowns} if scene.unknowns else {}, scheduler.communicator) as own:
+        for part in _compressed(scene, own, scheduler):
+            with part.seat.together():
+                density, outputs = part.solve(count, _traces(part), None, gmres, scheduler)
+                none = np.zeros(0, int)
+                save_cell(part, Cell(none, none, density, outputs), gmres, scheduler)
+    gmres.pool(scheduler.communicator)
+    return density
+
+
+def _traces(part: CellPart) -> Callable[[slice], Array]:
+    """What this rank's equations read of some incident waves."""
+    light, boundary, rows = part.scene.illumination, part.scene.boundaries[0], part.compression.tree.unknowns
+    traces = np.zeros((len(rows), len(light.waves)), complex)
+    traces[:, light.planes] = light.plane_traces(boundary.tests[rows])
+    _, wave, from_sources = light.source_traces(boundary, rows, np.zeros(1, int), remote=True)
     traces[:, wave] = from_sources
-    inverses, labels = factorise(scene, None, scheduler), [(len(light.waves), "")]
-    solved = solve_batches(
-        scene, inverses, labels, lambda _, part: traces[:, part], lambda _, x: x[:0], gmres, scheduler
-    )
-    return solved[0][0]
+    return lambda waves: traces[:, waves]
+
+
+def _compressed(scene: Scene, own: Sequence[Seat], scheduler: Scheduler) -> list[CellPart]:
+    """This rank's parts of the cells."""
+    unknowns = sum(scene.boundaries[kind].size for seat in own for kind in seat.kinds)
+    for stage in ("fmm plan", "preconditioner", "source batches"):
+        scheduler.counter.expect(stage, unknowns)
+    congruent: Congruent = {}
+    parts = []
+    for seat in own:
+        with seat.together():
+            for kind in seat.kinds:
+                outside = outside_disks(scene, kind) if scene.layout.periodic else None
+                parts.append(CellPart.compress(scene, kind, seat, outside, congruent, scheduler))
+    return parts
+
+
+def _interfaces(
+    scene: Scene, ports: Ports, parts: list[CellPart], finished: dict[int, Cell], scheduler: Scheduler
+) -> Interfaces:
+    """A cell that a checkpoint has kept stands in with the interface that it has."""
+    own = {(part.kind, side): (part, part.compression.candidates(side)) for part in parts for side in SIDES}
+    runs: dict[Side, list[Array]] = {}
+    first_copy = {side: unknowns for side, (part, unknowns) in own.items() if part.seat.batch.rank == 0}
+    for theirs in scheduler.communicator.gather(first_copy):
+        for side, unknowns in theirs.items():
+            runs.setdefault(side, []).append(unknowns)
+    candidates = {side: np.concatenate(unknowns) for side, unknowns in runs.items()}
+    for kind, cell in finished.items():
+        candidates[kind, ROWS], candidates[kind, COLUMNS] = cell.rows, cell.columns
+    shares = {}
+    for side, (part, unknowns) in own.items():
+        start = sum(map(len, runs[side][: part.seat.cell.rank]))
+        shares[side] = Share(slice(start, start + len(unknowns)), part.seat.batch)
+    return Interfaces.choose(scene, ports, candidates, shares, scheduler)
+
+
+def _scattering(
+    part: CellPart, interfaces: Interfaces, gmres: Gmres, scheduler: Scheduler
+) -> tuple[int, Cell]:
+    rows, columns = (interfaces.kept[part.kind, side] for side in SIDES)
+    interpolation, gathering = (interfaces.weights.pop((part.kind, side)) for side in SIDES)
+
+    def incoming(batch: slice) -> Array:
+        return part.compression.from_candidates(interpolation[batch].T)
+
+    with part.seat.together():
+        cell = Cell(rows, columns, *part.solve(len(rows), incoming, gathering, gmres, scheduler))
+        save_cell(part, cell, gmres, scheduler)
+    leads = part.seat.cell.rank == part.seat.batch.rank == 0
+    return part.kind, cell if leads else replace(cell, scattering=cell.scattering[:0, :0])
+
+
+def _known_to_all(
+    scene: Scene, own: dict[int, Cell], interfaces: Interfaces, scheduler: Scheduler
+) -> dict[int, Cell]:
+    """Each cell's first rank tells the others T. X stays where it is."""
+    told = {kind: cell.scattering for kind, cell in own.items() if cell.scattering.size}
+    cells = {}
+    for kind, scattering in (entry for some in scheduler.communicator.gather(told) for entry in some.items()):
+        rows, columns = (interfaces.kept[kind, side] for side in SIDES)
+        response = (
+            own[kind].response if kind in own else SplitMatrix.absent(scene.boundaries[kind].size, len(rows))
+        )
+        cells[kind] = Cell(rows, columns, response, scattering)
+    return cells

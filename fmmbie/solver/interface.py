@@ -1,132 +1,171 @@
 """Each kind of cell's interface: the rows and columns through which it meets everything outside it.
 
-They are skeletons of the couplings with its neighbours, with the ports and with the incident waves.
-Those are never held whole. Each piece is added to random sketches, and the ranks sum their sketches.
+They are skeletons of its couplings with its neighbours, with the ports and with the incident waves. The
+FMM's open skeletons are the candidates. Each rank sketches the couplings of its own candidates, and one
+rank joins the sketches of a cell's rows or columns and chooses among them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from fmmbie.floquet.ports import Ports
-from fmmbie.fmm.plan import COLUMNS, ROWS, Plan
-from fmmbie.fmm.skeleton import FIRST_SKETCH, GROWTH, Skeleton, mixed
+from fmmbie.fmm.compression import COLUMNS, ROWS, Disks
+from fmmbie.fmm.skeleton import FIRST_SKETCH, Skeleton, mixed
 from fmmbie.meshing.layout import ROW
 from fmmbie.meshing.scene import Scene
 from fmmbie.numerics.arrays import Array, chunks
 from fmmbie.potentials.operator import coupling
+from fmmbie.runtime.communicator import Communicator
+from fmmbie.runtime.grid import ranks_for
 from fmmbie.runtime.scheduler import Scheduler
 
 Side = tuple[int, int]  # a kind of cell, and ROWS or COLUMNS
-NeighbourPair = tuple[int, int, int]
 
-PIECE_ENTRIES = 2**19  # of a coupling, to a task
+PIECE_ENTRIES = 2**19  # of a coupling, at a time
 
 
 @dataclass(frozen=True)
-class Piece:
-    """Some rows of a matrix. They are candidates of one side, and its columns may be those of another."""
+class Share:
+    """The run of a side's candidates that a rank holds. The ranks of `copies` hold the same run."""
 
-    matrix: int  # which
-    entries: Callable[[], Array]
-    cost: int
-    ends: tuple[tuple[Side, slice], ...]
+    run: slice
+    copies: Communicator
 
 
+@dataclass(frozen=True)
 class Interfaces:
-    def __init__(self, scene: Scene, ports: Ports, plans: Sequence[Plan], scheduler: Scheduler) -> None:
-        self.scene, self.ports = scene, ports
-        self.pairs = [(kind, *other) for kind, own in enumerate(scene.neighbours) for other in own]
-        self.candidates = {
-            (kind, side): plan.candidates(side) for kind, plan in enumerate(plans) for side in (ROWS, COLUMNS)
-        }
-        self.skeletons: dict[Side, Skeleton] = {}
-        sketches = {side: np.zeros((0, len(own)), complex) for side, own in self.candidates.items()}
-        # Neighbours see about as much of a cell as the far cells do, and more across narrow gaps.
-        rows = int(max(FIRST_SKETCH, 1.5 * len(ports), 4 * np.sqrt(max(map(len, self.candidates.values())))))
-        while sketches:
-            sketches = self._extended(sketches, rows, scheduler)
-            sides = list(sketches)
+    """The unknowns that each side has `kept`, and this rank's `weights`, each (kept, own candidates)."""
 
-            def choose(side: Side, sketches: dict[Side, Array] = sketches) -> tuple[Array, ...]:
-                skeleton = Skeleton.of_sketch(sketches[side], scene.accuracy.algebra, least=True)
-                return skeleton.arrays if skeleton else ()
+    kept: dict[Side, Array]
+    weights: dict[Side, Array]
 
-            def inputs(side: Side, rows: int = rows) -> tuple[object, ...]:
-                return scene.label, side, rows, self.candidates[side]
+    @classmethod
+    def choose(
+        cls,
+        scene: Scene,
+        ports: Ports,
+        candidates: dict[Side, Array],
+        shares: dict[Side, Share],
+        scheduler: Scheduler,
+    ) -> "Interfaces":
+        """Collective. Every rank knows all `candidates`. A side that no rank shares in keeps them all."""
+        communicator, kept, weights = scheduler.communicator, dict(candidates), dict[Side, Array]()
+        choosers = _choosers(shares, communicator)
+        heights = {side: _first_height(scene, ports, side[0], len(candidates[side])) for side in choosers}
+        couplings = _Couplings(scene, ports, candidates)
+        while heights:
+            outgoing: list[list[tuple[Side, slice, Array]]] = [[] for _ in range(communicator.size)]
+            for side, share in shares.items():
+                if side in heights:
+                    with scheduler.shared("sketches", side, ranks_for(scene.boundaries[side[0]].size)):
+                        outgoing[choosers[side]].append(
+                            (side, share.run, couplings.sketch(side, share, heights[side]))
+                        )
+            received = communicator.exchange(outgoing)
+            del outgoing
+            chosen, replies = _chosen(received, candidates, scene.accuracy.algebra, scheduler)
+            weights.update(reply for some in communicator.exchange(replies) for reply in some)
+            found = {side: own for some in communicator.gather(chosen) for side, own in some.items()}
+            kept.update(found)
+            heights = {side: 2 * height for side, height in heights.items() if side not in found}
+        return cls(kept, weights)
 
-            costs = [sketches[side].size for side in sides]
-            found = dict(zip(sides, scheduler.map(choose, sides, costs, inputs), strict=True))
-            self.skeletons |= {side: Skeleton(*arrays) for side, arrays in found.items() if arrays}
-            sketches, rows = (
-                {side: sketches[side] for side in sides if not found[side]},
-                int(GROWTH**1.5 * rows),
-            )
 
-    def kept(self, kind: int, side: int) -> Array:
-        return self.candidates[kind, side][self.skeletons[kind, side].kept]
+def _choosers(shares: dict[Side, Share], communicator: Communicator) -> dict[Side, int]:
+    """For each side, one of the ranks that hold it, so that the choosing is spread evenly."""
+    holders: dict[Side, list[int]] = {}
+    for rank, sides in enumerate(communicator.gather(list(shares))):
+        for side in sides:
+            holders.setdefault(side, []).append(rank)
+    return {side: ranks[-1 - turn % len(ranks)] for turn, (side, ranks) in enumerate(sorted(holders.items()))}
 
-    def couplings(self, scheduler: Scheduler) -> dict[NeighbourPair, Array]:
-        """For each pair of neighbours, the block from the other cell's columns to this one's rows."""
 
-        def block(pair: NeighbourPair) -> Array:
-            return self._block(pair, self.kept(pair[0], ROWS), self.kept(pair[1], COLUMNS))
+def _first_height(scene: Scene, ports: Ports, kind: int, candidates: int) -> int:
+    """Neighbours see about as much of a cell as the far cells see of its box, and more if it is crowded."""
+    return int(max(FIRST_SKETCH, min(1.3 * candidates + 8, len(ports) + 6 * np.sqrt(candidates))))
 
-        return dict(zip(self.pairs, scheduler.map(block, self.pairs), strict=True))
 
-    def _extended(self, sketches: dict[Side, Array], rows: int, scheduler: Scheduler) -> dict[Side, Array]:
-        """These sketches, with new mixtures up to that many rows."""
-        new = rows - len(next(iter(sketches.values())))
-        first = dict(
-            zip(sketches, np.cumsum([0, *(sketch.shape[1] for sketch in sketches.values())]), strict=False)
-        )
-        pieces = [piece for piece in self._pieces() if any(side in sketches for side, _ in piece.ends)]
-
-        def add(number: int, total: Array) -> None:
-            piece = pieces[number]
-            block = piece.entries()
-            # All the pieces of a matrix must mix its columns alike, and their own rows each differently.
-            for (side, part), own, seed in zip(piece.ends, (block.T, block), (0, 1 + number), strict=False):
-                if side in sketches:
-                    total[:, first[side] :][:, part] += mixed(own, new, (rows, piece.matrix, seed))
-
-        width = sum(sketch.shape[1] for sketch in sketches.values())
-        total = scheduler.sum(add, range(len(pieces)), (new, width), costs=[piece.cost for piece in pieces])
-        return {
-            side: np.concatenate([old, total[:, first[side] :][:, : old.shape[1]]])
-            for side, old in sketches.items()
-        }
-
-    def _pieces(self) -> list[Piece]:
-        pieces = []
-        for side, own in self.candidates.items():
-            for part in chunks(len(own), PIECE_ENTRIES / (3 * len(self.ports))):
-                cost = 3 * len(own[part]) * len(self.ports)
-                pieces.append(Piece(0, partial(self._far, side, own[part]), cost, ((side, part),)))
-            if side[1] == ROWS:
-                pieces.append(
-                    Piece(1, partial(self._incident, side[0]), 32 * len(own), ((side, slice(len(own))),))
+def _chosen(
+    received: list[list[tuple[Side, slice, Array]]],
+    candidates: dict[Side, Array],
+    accuracy: float,
+    scheduler: Scheduler,
+) -> tuple[dict[Side, Array], list[list[tuple[Side, Array]]]]:
+    """What each side keeps, if its sketch was tall enough to tell; and each rank's part of the weights."""
+    sketches: dict[Side, Array] = {}
+    senders: dict[Side, list[tuple[int, slice]]] = {}
+    for rank, pieces in enumerate(received):
+        while pieces:
+            side, run, piece = pieces.pop()
+            if side not in sketches:
+                sketches[side] = np.zeros((len(piece), len(candidates[side])), complex)
+            sketches[side][:, run] += piece
+            senders.setdefault(side, []).append((rank, run))
+    chosen: dict[Side, Array] = {}
+    replies: list[list[tuple[Side, Array]]] = [[] for _ in received]
+    for side in senders:
+        with scheduler.shared("choices", side):
+            if skeleton := Skeleton.of_sketch(sketches.pop(side), accuracy):
+                chosen[side], weights = (
+                    candidates[side][skeleton.kept],
+                    skeleton.spread(np.eye(len(skeleton.kept))).T,
                 )
-        for number, pair in enumerate(self.pairs, 2):
-            sides = (pair[0], ROWS), (pair[1], COLUMNS)
-            rows, columns = (self.candidates[side] for side in sides)
-            for part in chunks(len(rows), max(256, PIECE_ENTRIES / len(columns))):
-                ends = (sides[0], part), (sides[1], slice(len(columns)))
-                entries = partial(self._block, pair, rows[part], columns)
-                pieces.append(Piece(number, entries, len(rows[part]) * len(columns), ends))
-        return pieces
+                for rank, run in senders[side]:
+                    replies[rank].append((side, np.ascontiguousarray(weights[:, run])))
+    return chosen, replies
 
-    def _far(self, side: Side, unknowns: Array) -> Array:
-        boundary = self.scene.boundaries[side[0]]
-        functionals = (boundary.tests if side[1] == ROWS else boundary.sources)[unknowns]
-        return np.concatenate([self.ports.probe(functionals, way) for way in (1, -1)]).T
+
+@dataclass(frozen=True)
+class _Couplings:
+    scene: Scene
+    ports: Ports
+    candidates: dict[Side, Array]
+
+    def sketch(self, side: Side, share: Share, height: int) -> Array:
+        """(height, own candidates): random mixtures of all that they meet. Copies each take some pieces."""
+        own = self.candidates[side][share.run]
+        total = np.zeros((height, len(own)), complex)
+        for number, piece in enumerate(self._pieces(side, share.run)):
+            if number % share.copies.size == share.copies.rank:
+                for part in chunks(len(own), PIECE_ENTRIES / 512):
+                    total[:, part] += mixed(piece(own[part], part), height, (height, number))
+        return total
+
+    def _pieces(self, side: Side, run: slice) -> Iterator[Callable[[Array, slice], Array]]:
+        """Each gives some rows of the couplings, for some candidates and their places in the `run`."""
+        kind, way = side
+        boundary = self.scene.boundaries[kind]
+        functionals = boundary.tests if way == ROWS else boundary.sources
+        yield lambda own, _: np.concatenate([self.ports.probe(functionals[own], far) for far in (1, -1)])
+        if way == ROWS:
+            traces = self._incident(kind)[run]
+            yield lambda _, part: traces[part].T
+        for other, m in self.scene.neighbours[kind]:
+            theirs = self.candidates[other, COLUMNS if way == ROWS else ROWS]
+            for part in chunks(len(theirs), 2048):
+                yield partial(self._near, side, other, m, theirs[part])
+
+    def _near(self, side: Side, other: int, m: int, theirs: Array, own: Array, _: slice) -> Array:
+        here, there, shift = (
+            self.scene.boundaries[side[0]],
+            self.scene.boundaries[other],
+            m * self.scene.layout.period,
+        )
+        if side[1] == ROWS:
+            return coupling(here, there, shift, own, theirs).T
+        return coupling(there, here, -shift, theirs, own)
 
     def _incident(self, kind: int) -> Array:
-        light, layout = self.scene.illumination, self.scene.layout
-        boundary, rows = self.scene.boundaries[kind], self.candidates[kind, ROWS]
-        cells = self.scene.lit_cells if kind == ROW else layout.cells[layout.kinds == kind]
+        """(candidate rows, waves), each of unit length."""
+        light, boundary, rows = (
+            self.scene.illumination,
+            self.scene.boundaries[kind],
+            self.candidates[kind, ROWS],
+        )
+        cells = self.scene.lit_cells if kind == ROW else self.scene.layout.cells_of[kind]
         tests = boundary.tests[rows]
         traces = np.hstack(
             [light.plane_traces(tests), light.source_traces(boundary, rows, cells, kind != ROW)[2]]
@@ -135,12 +174,8 @@ class Interfaces:
         traces /= np.where(sizes > 0, sizes, 1)
         return np.hstack([traces, light.rayleigh_traces(tests)]) if kind == ROW else traces
 
-    def _block(self, pair: NeighbourPair, rows: Array, columns: Array) -> Array:
-        target, source = (self.scene.boundaries[kind] for kind in pair[:2])
-        return coupling(target, source, pair[2] * self.scene.layout.period, rows, columns)
 
-
-def outside_disks(scene: Scene, kind: int) -> tuple[Array, Array]:
+def outside_disks(scene: Scene, kind: int) -> Disks:
     """Disks round all that this kind of cell meets: neighbours' panels, sources, and the far cells' edge."""
     box, period = scene.box, scene.layout.period
     heights = 1j * box.half.imag * np.linspace(-1, 1, int(8 * box.half.imag / box.gap) + 2)

@@ -26,11 +26,11 @@ def on_lines(scene: Scene, boundary: Boundary, density: SplitMatrix, scheduler: 
         sources = boundary.sources[density.rows]
         for part in chunks(z.size * bool(len(sources)), BLOCK_ENTRIES / max(1, len(sources))):
             block = kernels.matrix(scene.k, Functionals.plain(targets[part]), sources)
-            field[part, density.columns] = block @ density.values
+            field[part] = block @ density.values
     else:
         own = np.array_split(np.arange(z.size), scheduler.communicator.size)[scheduler.communicator.rank]
         for part in chunks(width, BLOCK_ENTRIES / boundary.size):
-            (whole,) = assemble([density.of_columns(part)], scheduler.communicator)
+            (whole,) = assemble([density.columns(part)], scheduler.communicator)
             potential = Potential.outer(boundary, whole[:, None], targets[own])
             field[own, part] = potential.field(targets[own], 0 * own, False, scene.accuracy.algebra)[0]
     return scheduler.communicator.sum(field).reshape(*z.shape, width)

@@ -48,7 +48,7 @@ class InverseTransform:
         start = Rule.uniform(scene.phase, nodes, accuracy, shift)
 
         def sample(bloch: Bloch) -> Array:
-            return solve_cells(background.problem, bloch, lambda _: probes, scheduler, start.order)
+            return solve_cells(background.problem, bloch, lambda _: probes, scheduler, keep=True)
 
         with scheduler.stage("ifb rule"):
             found = (
@@ -56,6 +56,7 @@ class InverseTransform:
                 if nodes
                 else adapt(start, sample, accuracy, scheduler.communicator.size)
             )
+            background.problem.store.keep_only(found.rule.bloch.keys)
             rule, modes, doubts = _orient(background, found)
         home = np.tensordot(rule.weights(np.zeros(1))[0], found.values, 1)
         error = found.errors.sum() / max(1.0, float(np.linalg.norm(home) / np.linalg.norm(probes)))
@@ -143,14 +144,16 @@ def _power(background: Background, bloch: Bloch, state: Array) -> float:
         read = tests.read(potential.field(targets, which, True, scene.accuracy.algebra)[:, :, 0]).sum()
         form += 1j * m * np.exp(1j * bloch.beta[0] * m) * read
     sent, read = (
-        (problem.outward @ incoming).reshape(2, -1),
+        problem.sent(incoming[:, None])[..., 0],
         background.ports.receive(tests).sum(0).reshape(2, -1),
     )
-    slopes, weights = problem.lattice.sums(np.append(bloch.right, bloch.left), derivative=True)
-    grazing = problem.lattice.grazing
-    right, left = np.einsum("si,sij,sj->s", read, slopes, sent) + weights * (read @ grazing) * (
-        sent @ grazing
+    slopes, weights = (
+        own[0] for own in problem.lattice.sums(np.column_stack([bloch.right, bloch.left]), derivative=True)
     )
+    grazing = problem.lattice.grazing
+    right, left = np.einsum("si,sij,sj->s", read, problem.lattice.unpacked(slopes), sent) + weights * (
+        read @ grazing
+    ) * (sent @ grazing)
     return -float((form - right + left).real) / 2
 
 

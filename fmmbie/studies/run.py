@@ -14,7 +14,7 @@ from fmmbie.problem.settings import Settings
 from fmmbie.results.result import Result
 from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.krylov import Krylov
-from fmmbie.runtime.scheduler import Progress
+from fmmbie.runtime.progress import Progress
 from fmmbie.studies import sweep
 from fmmbie.studies.step import solve_step
 

@@ -18,7 +18,8 @@ from fmmbie.results.outputs import Outputs, blank, stack
 from fmmbie.results.result import Result, Tree
 from fmmbie.runtime.checkpoint import Checkpoint, digest
 from fmmbie.runtime.communicator import Communicator
-from fmmbie.runtime.scheduler import Progress, Scheduler
+from fmmbie.runtime.progress import Progress
+from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.solution import stored
 from fmmbie.studies.step import solve_step
 
@@ -75,7 +76,8 @@ def solve_sweep(
         done = {}
         tell("sweep", 0, count)
         for n, i in enumerate(mine, 1):
-            step = _resume_or_solve(case, i, group_communicator, checkpoint, options)
+            with group_communicator.together():
+                step = _resume_or_solve(case, i, group_communicator, checkpoint, options)
             if group_communicator.rank == 0:
                 done[i], states[i] = (step.outputs, step.report), step.state
             tell("sweep", n * count // len(mine), count)

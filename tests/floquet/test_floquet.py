@@ -19,8 +19,8 @@ def far_sum(k, box, bloch, x, y):
     """Σ Φ(x - y - mL) exp(iβm) over the far cells, through the ports."""
     ports = Ports.build(k, box, 1e-13, Scheduler())
     lattice = Lattice.of(ports, Scheduler())
-    sums, weights = lattice.sums(np.concatenate([bloch.right, bloch.left]))
-    whole = sums + weights[:, None, None] * np.outer(lattice.grazing, lattice.grazing)
+    (packed,), (weights,) = lattice.sums(np.column_stack([bloch.right, bloch.left]))
+    whole = lattice.unpacked(packed) + weights[:, None, None] * np.outer(lattice.grazing, lattice.grazing)
     sent = ports.emit(Functionals.plain(Points.at(y))).reshape(2, -1, len(y))
     return ports.receive(Functionals.plain(Points.at(x))) @ (whole @ sent).reshape(len(ports), -1)
 

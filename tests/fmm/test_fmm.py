@@ -5,9 +5,11 @@ from scipy.special import hankel1
 
 from fmmbie import Circle, Kite, Obstacle, Rectangle, Star
 from fmmbie.fmm import fmmlib
-from fmmbie.fmm.inverse import invert
-from fmmbie.fmm.plan import COLUMNS, ROWS, plan
+from fmmbie.fmm.compression import COLUMNS, ROWS, compress
+from fmmbie.fmm.inverse import Inverse
+from fmmbie.fmm.plan import Plan
 from fmmbie.fmm.skeleton import Skeleton
+from fmmbie.fmm.tree import Tree
 from fmmbie.geometry.points import Points
 from fmmbie.meshing.layout import Placed
 from fmmbie.meshing.mesh import Mesh
@@ -15,7 +17,7 @@ from fmmbie.potentials import kernels
 from fmmbie.potentials.body import CornerStore
 from fmmbie.potentials.kernels import Functionals
 from fmmbie.potentials.operator import Operator
-from fmmbie.runtime.scheduler import Scheduler
+from fmmbie.runtime.communicator import Communicator
 
 
 def noise(*shape):
@@ -26,6 +28,11 @@ def operator_of(obstacles, k, nodes):
     mesh = Mesh.alone([Placed(o, None, n) for n, o in enumerate(obstacles)], complex(k), 1e-10, np.inf, nodes)
     boundary = mesh.boundary(complex(k), CornerStore(1e-12))
     return Operator.around(boundary, np.arange(boundary.size))
+
+
+def compressed(operator, accuracy, outside=None):
+    tree = Tree.build(operator.points, [operator.source.body_of, operator.source.panel_of], 0, 1)
+    return compress(operator, tree, accuracy, Communicator.alone(), outside)
 
 
 @pytest.mark.parametrize(
@@ -47,10 +54,10 @@ def test_the_plan_and_its_inverse_match_the_dense_matrix(condition, k, accuracy)
         Obstacle(Circle(0.01), center=(0, 0.35)),
     ]
     operator = operator_of(obstacles, k, 400)
-    (planned,) = plan([operator], accuracy, Scheduler())
-    (inverse,) = invert([planned], Scheduler())
-    assert planned.tree[-1].height >= 3
-    every = np.arange(len(operator.points))
+    planned = Plan.of(operator, compressed(operator, accuracy), Communicator.alone())
+    inverse, tree = Inverse.of(planned), planned.compression.tree
+    assert len(tree.clusters) > len(tree.roots) > 2
+    every = tree.unknowns
     x = noise(len(every), 3)
     want = operator.block(every, every) @ x
     assert np.linalg.norm(planned.apply(x) - want) < 10 * accuracy * np.linalg.norm(want)
@@ -60,14 +67,16 @@ def test_the_plan_and_its_inverse_match_the_dense_matrix(condition, k, accuracy)
 def test_open_skeletons_serve_for_the_outside_too():
     operator = operator_of([Obstacle(Star(2, 0.15, 5))], 8, 2000)
     boundary, outside = operator.source, Functionals.plain(Points.at([2.4 + 0j, -1 + 3j, 500j]))
-    (planned,) = plan([operator], 1e-12, Scheduler(), [(outside.points.z, np.zeros(3))])
+    planned = compressed(operator, 1e-12, (outside.points.z, np.zeros(3)))
     rows, columns = planned.candidates(ROWS), planned.candidates(COLUMNS)
     assert len(rows) < boundary.size / 2
+    order = planned.tree.unknowns
     traces = kernels.matrix(boundary.k, boundary.tests, outside)
-    assert abs(planned.from_candidates(traces[rows]) - traces).max() < 1e-11 * abs(traces).max()
+    assert abs(planned.from_candidates(traces[rows]) - traces[order]).max() < 1e-11 * abs(traces).max()
     fields, x = kernels.matrix(boundary.k, outside, boundary.sources), noise(boundary.size, 2)
     assert (
-        abs(fields[:, columns] @ planned.to_candidates(x) - fields @ x).max() < 1e-10 * abs(fields @ x).max()
+        abs(fields[:, columns] @ planned.to_candidates(x[order]) - fields @ x).max()
+        < 1e-10 * abs(fields @ x).max()
     )
 
 

@@ -43,7 +43,7 @@ def singular_wavenumber(obstacle, beta, bracket):
     def cell_problem(k):
         scene = Scene.prepare(Structure(obstacle), [], complex(k), Settings(1e-12))
         background = Background.of(
-            scene, Cells.solve(scene, Gmres(Krylov(), 1e-14), Scheduler()), Scheduler()
+            Cells.solve(scene, Gmres(Krylov(), 1e-14), Scheduler()), Scheduler()
         )
         return background, Bloch.at(scene.phase, np.array([beta]))
 
@@ -51,7 +51,7 @@ def singular_wavenumber(obstacle, beta, bracket):
         """The field that the far cells send back to a source has a simple pole in k."""
         (background, bloch), point = cell_problem(k), Functionals.plain(Points.at([2.2 + 0.9j]))
         interface, ports = background.problem.interface, background.ports
-        state = background.problem.respond(bloch, np.vstack([np.zeros((interface, 1)), ports.emit(point)]))
+        state = background.problem.at(bloch).respond(np.vstack([np.zeros((interface, 1)), ports.emit(point)]))
         return 1 / (ports.receive(point) @ state[0, interface:]).item()
 
     ks, values = list(bracket), [inverse_echo(k) for k in bracket]
@@ -59,7 +59,7 @@ def singular_wavenumber(obstacle, beta, bracket):
         ks.append((ks[-1] - values[-1] * (ks[-1] - ks[-2]) / (values[-1] - values[-2])).real)
         values.append(inverse_echo(ks[-1]))
     background, bloch = cell_problem(ks[-1])
-    return ks[-1], background.problem.least_singular_value(bloch)[0]
+    return ks[-1], background.problem.at(bloch).least_singular_values()[0]
 
 
 def test_the_mode_of_rigid_circles_reaches_the_zone_edge_at_the_multipole_figure():

@@ -122,6 +122,7 @@ def _densities(stacked: Array, layout: Layout, unknowns: list[Tree]) -> Tree:
 def _row(tree: Tree, unknowns: Tree, phase: complex, waves: int) -> Tree:
     background, steady, modes = tree["background"], tree["steady"], tree["modes"]
     size, integrals = sum(background["inward"].shape), {}
+    ports, proxies = tree["ports"]["points"], tree["ports"]["proxies"]
     if "packet" in tree:
         integrals["0"] = tree["packet"] | {
             "waves": np.arange(waves),
@@ -133,9 +134,7 @@ def _row(tree: Tree, unknowns: Tree, phase: complex, waves: int) -> Tree:
         "interface": {
             name: unknowns[name][background["rows"]] for name in ("position", "normal", "value", "slope")
         },
-        "media": {
-            "0": {"material": 0, "ports": tree["ports"]["points"], "proxies": tree["ports"]["proxies"]}
-        },
+        "media": {"0": {"material": 0, "ports": ports, "proxies": proxies, "channels": np.eye(len(ports))}},
         "response": unknowns["scale"][:, None] * background["response"],
         **{name: background[name] for name in ("neighbours", "outward", "inward")},
         "quasi_periodic": {name: steady[name] for name in ("wave", "beta", "right", "left")}

@@ -86,7 +86,7 @@ def _row(tree: Tree, scene: Scene, defects: dict[int, SplitMatrix], scheduler: S
         from_pairs(interface["position"]), interface["normal"], interface["value"], interface["slope"]
     )
     lattice = Lattice.of(Ports(scene.k, scene.box, cover["ports"], cover["proxies"]), scheduler)
-    problem = CellProblem(lattice, tree["neighbours"], tree["outward"], tree["inward"], "")
+    problem = CellProblem(lattice, tree["neighbours"], cover["channels"], tree["outward"], tree["inward"])
     modes = [
         (Mode(float(beta[0]), state[0]), Mode(float(beta[1]), state[1]))
         for beta, state in zip(tree["modes"]["beta"], tree["modes"]["state"], strict=True)

@@ -89,7 +89,14 @@ def _row(field: RowField) -> Tree:
             "value": tests.mono,
             "slope": tests.di,
         },
-        "media": {"0": {"material": 0, "ports": ports.points, "proxies": ports.proxies}},
+        "media": {
+            "0": {
+                "material": 0,
+                "ports": ports.points,
+                "proxies": ports.proxies,
+                "channels": problem.channels,
+            }
+        },
         "response": _traces(field, ROW, background.response, problem.interface),
         "neighbours": problem.neighbours,
         "outward": problem.outward,

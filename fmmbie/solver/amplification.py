@@ -1,0 +1,31 @@
+"""How much field a cell makes of a unit error in its equations."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fmmbie.meshing.scene import Scene
+from fmmbie.numerics.arrays import Array, random_phases
+from fmmbie.potentials.boundary import Boundary
+from fmmbie.potentials.evaluation import Potential
+
+GAIN_POINTS = 8  # beside the panels where a resonance is strongest
+
+
+def cell_gain(scene: Scene, boundary: Boundary, solve: Callable[[Array], Array]) -> float:
+    """Two steps of the power method find a resonance, and its field beside the boundary gives its size.
+
+    A density that is large but radiates nothing, as on the two faces of a thin plate, does not count.
+    """
+    tests, panels = boundary.tests, boundary.outline.panels
+    noise = random_phases(boundary.size)
+    # What each equation reads of a unit field.
+    unit = (np.abs(tests.mono) + np.abs(scene.k * tests.di))[:, None]
+    density = solve(unit * noise[:, None])
+    density = solve(density / np.quantile(np.abs(density) / unit, 0.98))
+    ordinary = np.setdiff1d(np.arange(len(panels)), boundary.outline.corner_zones)
+    chosen = ordinary[np.argsort(-np.abs(density[boundary.panel_start[ordinary], 0]))[:GAIN_POINTS]]
+    points, velocity = panels.follow(chosen, np.zeros(len(chosen)))
+    targets = points.shifted(-1j * velocity / np.maximum(1, 2 * np.abs(scene.k * velocity)))
+    potential = Potential.outer(boundary, density[:, None], targets[:0])
+    return float(np.abs(potential.field(targets, 0 * chosen, False, 1e-3)).max())

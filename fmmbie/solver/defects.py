@@ -1,0 +1,104 @@
+"""The defects' unknowns, and the matrices that link them with the background row and with each other.
+
+Defect d has the unknowns (g, q): the incoming field that switches its cell's background obstacles off,
+and the strengths of its own obstacles. The background's forcing and state are flat vectors, by active cell.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fmmbie.meshing.layout import ROW, VACANT
+from fmmbie.numerics.arrays import Array, groups
+from fmmbie.solver.cell import Cells
+
+
+@dataclass(frozen=True)
+class Numbering:
+    """Where each defect's unknowns and each active cell's state stand."""
+
+    active: Array  # the cells that a defect or a source forces
+    interface: int
+    size: int  # of a cell's state: its interface and its channels
+    first: Array  # of each defect's unknowns, and then their total
+
+    @classmethod
+    def of(cls, cells: Cells) -> "Numbering":
+        scene, layout, interface = cells.scene, cells.scene.layout, len(cells.cells[ROW].rows)
+        beside = (layout.cells[layout.kinds != VACANT, None] + scene.shifts).ravel()
+        active = np.unique(
+            np.concatenate([layout.cells, beside, scene.lit_cells, scene.illumination.boxed.cell])
+        )
+        outputs = np.array([*(len(cell.columns) for cell in cells.cells), 0])[layout.kinds]
+        return cls(active, interface, interface + len(cells.channels), np.cumsum([0, *(interface + outputs)]))
+
+    def place(self, cells: Array) -> Array:
+        return np.searchsorted(self.active, cells)
+
+    def on_interface(self, cells: Array) -> Array:
+        """(cells, interface): places in the state."""
+        return self.size * self.place(cells)[:, None] + np.arange(self.interface)
+
+    def on_channels(self, cells: Array) -> Array:
+        return self.size * self.place(cells)[:, None] + np.arange(self.interface, self.size)
+
+    def switches(self, defects: Array) -> Array:
+        """(defects, interface): the places of their g among the unknowns."""
+        return self.first[defects, None] + np.arange(self.interface)
+
+    def strengths(self, defects: Array) -> Array:
+        """(defects, columns): the places of their q. They are all of one kind."""
+        start = self.first[defects] + self.interface
+        return start[:, None] + np.arange(self.first[defects[0] + 1] - start[0])
+
+
+@dataclass(frozen=True)
+class Links:
+    """For defects of one kind with the same kinds beside them. Each array of places has a row for each.
+
+    A defect meets the state at the places `background`: its own cell's channels, and the interfaces of
+    the background cells beside it. It meets the unknowns of the defects beside it at `contacts`.
+    """
+
+    kind: int
+    defects: Array
+    strengths: Array
+    background: Array
+    contacts: Array
+    emit: Array  # from q to the forcing at `background`
+    receive: Array  # to its own interface, from the state at `background` and then the unknowns at `contacts`
+
+    @classmethod
+    def of(cls, cells: Cells, numbering: Numbering, defects: Array, shift: float) -> list["Links"]:
+        """For those of these defects that hold obstacles. Cell j's values are held times exp(shift j)."""
+        layout = cells.scene.layout
+        defects = defects[layout.kinds[defects] != VACANT]
+        kinds = layout.kind(layout.cells[defects, None] + cells.scene.shifts)
+        patterns = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
+        return [cls._alike(cells, numbering, defects[these], shift) for _, these in groups(patterns)]
+
+    @classmethod
+    def _alike(cls, cells: Cells, numbering: Numbering, defects: Array, shift: float) -> "Links":
+        layout = cells.scene.layout
+        kind, where = int(layout.kinds[defects[0]]), layout.cells[defects]
+        background, emit = [numbering.on_channels(where)], [cells.channels.emit(cells.sources(kind))]
+        from_background, from_defects = [cells.channels.receive(cells.tests(kind))], []
+        contacts = [np.zeros((len(defects), 0), int)]
+        for m in cells.scene.shifts.tolist():
+            other = int(layout.kind(where[0] + m))
+            if not m or other == VACANT:
+                continue
+            arriving = cells.coupling(kind, other, m) * np.exp(-shift * m)
+            if other == ROW:
+                background.append(numbering.on_interface(where + m))
+                emit.append(cells.coupling(ROW, kind, -m) * np.exp(shift * m))
+                from_background.append(arriving @ cells.cells[ROW].scattering)
+            else:
+                contacts.append(numbering.strengths(np.searchsorted(layout.cells, where + m)))
+                from_defects.append(arriving)
+        places = numbering.strengths(defects), np.hstack(background), np.hstack(contacts)
+        return cls(kind, defects, *places, np.vstack(emit), np.hstack(from_background + from_defects))
+
+    def incoming(self, states: Array, unknowns: Array) -> Array:
+        """(defects, rows, columns): what reaches their obstacles, from flat states and all the unknowns."""
+        return self.receive @ np.concatenate([states[self.background], unknowns[self.contacts]], axis=1)

@@ -23,6 +23,8 @@ from fmmbie.solver.batches import Gmres
 MOST_CELLS = 6  # in which extinction is checked
 MOST_PANELS = 24  # in each: the roughest, and others spread round the boundary
 BETWEEN_NODES = 0.998  # an interpolant errs most near the ends of its panel
+# A gain is that of the worst possible error. A residual is noise, and holds about this share of it.
+OVERLAP = 0.1
 
 
 @dataclass(frozen=True)
@@ -86,13 +88,12 @@ def estimate(field: Field, gmres: Gmres) -> Estimate:
         cell = np.concatenate([np.full(len(points), number) for number, points in checks])
         values = field.outer(cell, Points.join([points for _, points in checks]), False, inside=True)[0]
         residual = (np.abs(values) / scene.upstream_gain(cell)).max(axis=0)
-    parts = {"mesh": residual, "gmres": gmres.residual * sizes / 10, "resonance": residual * gmres.gain / 3}
+    resonance = residual * gmres.gain * OVERLAP
+    parts = {"mesh": residual, "gmres": gmres.residual * sizes / 10, "resonance": resonance}
     if isinstance(field, RowField):
         known = field.sensitivity
         # Heavy damping leaves no room for a resonance, and only unbalances the systems' scales.
-        parts["resonance"] = np.maximum(
-            parts["resonance"], residual * known.gain / 10 * (scene.phase.imag < 1)
-        )
+        parts["resonance"] = np.maximum(resonance, residual * known.gain * OVERLAP * (scene.phase.imag < 1))
         parts["ifb rule"] = known.rule * sizes / 100
         if scene.lossless:
             sums = [

@@ -8,6 +8,7 @@ import numpy as np
 from fmmbie.fields.field import Field
 from fmmbie.fields.row import RowField
 from fmmbie.geometry.locate import CORNER_DEPTH, Feet, within
+from fmmbie.geometry.panels import ORDER
 from fmmbie.meshing.layout import VACANT
 from fmmbie.meshing.scene import Scene
 from fmmbie.numerics.arrays import EPSILON, Array, groups
@@ -17,7 +18,8 @@ from fmmbie.solution.diagnostics import Diagnostics
 Errors = dict[str, Array]
 
 SOLVED = ("weak", "gradient")  # the causes that a more accurate solve would lessen
-STEEPEST = 40  # about the slope, on a panel of unit length, of an error of size 1 at its ends
+STEEPEST = 40  # about the slope, over a unit length, of an error of size 1 that has a corner's levels in it
+FIRST_NODE = 1.5  # over the order: about √(1 - t²) where an error stops steepening towards a panel's end
 ROUNDINGS = 30  # that a value collects on its way down a corner's levels
 SWOLLEN = 100  # past this, a damped plane wave's size upstream is what makes the error
 
@@ -131,8 +133,13 @@ def _differentiation(scene: Scene, z: Array) -> tuple[float, float]:
             point, panel = close_pairs(panels, points.z)
             valued = np.logical_or.reduceat(boundary.sources.di != 0, boundary.panel_start[:-1])[panel]
             point, panel = point[valued], panel[valued]
-            distance = np.abs(Feet.find(panels, panel, points[point]).gap)
-            rough = max(rough, 1 / (3 * distance + panels.lengths[panel] / STEEPEST).min(initial=np.inf))
+            feet = Feet.find(panels, panel, points[point])
+            distance = np.abs(feet.gap)
+            # By Bernstein's inequality an error of degree n has the slope n / √(1 - t²), and the
+            # estimate may have seen only a third of it.
+            sine = np.sqrt(1 - feet.t**2 + (FIRST_NODE / ORDER) ** 2)
+            ripple = panels.lengths[panel] * sine / (6 * ORDER)
+            rough = max(rough, 1 / (3 * distance + ripple).min(initial=np.inf))
             tips = panels.start[boundary.outline.corner_zones[:, 2]]
             tip, near = within(tips.z, points.z[point], panels.lengths[panel])
             scale = distance[near] + np.abs(points[point[near]] - tips[tip]) / STEEPEST

@@ -334,3 +334,28 @@ def test_a_heavily_damped_plane_wave_owns_up_to_the_error_from_upstream():
     with pytest.warns(AccuracyWarning):
         other = solve(DISKS, WAVES[1:], k, 1e-12)(points)
     assert misfit(got.total, other, WAVES[1:]) < got.error_estimate
+
+
+@pytest.mark.filterwarnings("ignore::fmmbie.AccuracyWarning")
+@pytest.mark.parametrize("condition", CONDITIONS[1:], ids=named)
+@pytest.mark.parametrize("tolerance", [1e-5, 1e-12])
+def test_the_estimate_covers_a_gradient_on_the_boundary_even_at_the_ends_of_panels(condition, tolerance):
+    solution = solve(Structure([], {0: Obstacle(Circle(2), condition)}), PlaneWave(0), 1.25, tolerance)
+    joints = np.angle(solution._scene.boundaries[0].outline.panels.start.z)
+    angles = (joints[:, None] + [0, 1e-9, 1e-4, 2e-3, -2e-3, 0.1]).ravel()
+    ring, n = 2 * np.exp(2j * np.pi * np.arange(48) / 48), np.fft.fftfreq(48, 1 / 48)
+    along = np.exp(1j * angles[:, None] * n) @ (
+        0.5j * n * np.fft.fft(disk_series(condition, 2, 1.25, ring)[0]) / 48
+    )
+    across = disk_series(condition, 2, 1.25, 2 * np.exp(1j * angles))[1]
+    want = on_circle(1, angles) * across[:, None] + on_circle(1, angles + np.pi / 2) * along[:, None]
+    got = solution.evaluate(on_circle(2, angles), gradient=True)
+    assert got.error_estimate / 30 < relative(got.gradient[0], want) < got.error_estimate
+
+
+def test_the_estimate_for_a_crowd_is_close_to_the_error_within_it():
+    places = np.random.default_rng(1).uniform(-0.15, 0.15, (16, 2)) + np.indices((4, 4)).reshape(2, -1).T
+    crowd = Structure([], {0: [Obstacle(Circle(0.26), center=tuple(place)) for place in places]})
+    points = np.random.default_rng(2).uniform(0, 3, (200, 2))
+    got, want = (solve(crowd, WAVES[1:], 5.3, tolerance).evaluate(points) for tolerance in (1e-6, 1e-10))
+    assert got.error_estimate / 10 < misfit(got.total, want.total, WAVES[1:]) < 3 * got.error_estimate

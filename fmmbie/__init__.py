@@ -21,6 +21,7 @@ _HOMES = {
     "solution.green": ["BackgroundGreen"],
     "solution.modes": ["guided_modes"],
     "cases.case": ["Case", "load_case"],
+    "cases.material_file": ["load_material"],
     "studies.run": ["solve_case"],
     "results.result": ["Result"],
     "results.save": ["save"],

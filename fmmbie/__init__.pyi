@@ -1,6 +1,7 @@
 from fmmbie import plot as plot
 from fmmbie.cases.case import Case as Case
 from fmmbie.cases.case import load_case as load_case
+from fmmbie.cases.material_file import load_material as load_material
 from fmmbie.errors import AccuracyWarning as AccuracyWarning
 from fmmbie.errors import InputError as InputError
 from fmmbie.errors import SingularError as SingularError

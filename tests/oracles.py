@@ -52,7 +52,7 @@ def moved(obstacle, dx=0.0, dy=0.0):
 
 def disk_series(condition, radius, k, z):
     """The total field of exp(ikx) on a disk about the origin, and its radial derivative, by Bessel series."""
-    n = np.arange(-int(1.3 * k * radius) - 40, int(1.3 * k * radius) + 41)[:, None]
+    n = np.arange(-int(1.3 * k.real * radius) - 40, int(1.3 * k.real * radius) + 41)[:, None]
     if isinstance(condition, Penetrable):
         inner = k * condition.index
         value, slope = -inner * jvp(n, inner * radius) / condition.density, jv(n, inner * radius)

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from fmmbie.cases.files import PathLike, blaming, read_text
+from fmmbie.cases.materials import read_unit
 from fmmbie.cases.obstacles import CASE_KEYS, read_structure
 from fmmbie.cases.output import OutputRequest, complex_range, read_request, real_range
 from fmmbie.cases.table import Folder, Table
 from fmmbie.errors import InputError
 from fmmbie.problem import limits
+from fmmbie.problem.axis import NAMES, Axis
 from fmmbie.problem.incident import GuidedWave, Incident, PlaneWave, PointSource
 from fmmbie.problem.structure import Structure
 
@@ -23,14 +25,15 @@ WAVE_KEYS = {"source": ("dipole",), "angle_deg": (), "mode": ("direction",)}
 class Case:
     structure: Structure
     waves: tuple[Incident, ...]
-    wavenumber: complex
+    wavenumber: complex  # in a medium of index 1
     tolerance: float = 1e-10
     ifb_nodes: int | None = None
     sweep: tuple[complex, ...] = ()  # wavenumbers that are solved in place of `wavenumber`
     output: OutputRequest = field(default_factory=OutputRequest)
     path: str = "case"
     text: str = field(default="", repr=False)
-    files: dict[str, str] = field(default_factory=dict, repr=False)  # the CSV files that `text` names
+    files: dict[str, str] = field(default_factory=dict, repr=False)  # the files that `text` names
+    axis: Axis = field(default_factory=Axis)  # how the frequency was given
 
     @property
     def wavenumbers(self) -> tuple[complex, ...]:
@@ -42,22 +45,24 @@ def load_case(path: PathLike) -> Case:
     text, folder = read_text(path, MOST_BYTES), Folder(Path(path).parent)
     with blaming(path):
         case = Table(_parse(text), "", folder)
-        case.allow((*CASE_KEYS, "polarization", "obstacle", "defect", "incident", "sweep", "output"))
+        case.allow((*CASE_KEYS, "obstacle", "defect", "incident", "sweep", "output"))
         structure, waves = read_structure(case), [_wave(table) for table in case.tables("incident")]
-        sweep, angles = _sweep(case)
+        axis = _axis(case)
+        sweep, angles = _sweep(case, axis)
         waves += map(PlaneWave, angles)
-        wavenumber = sweep[0] if sweep and "wavenumber" not in case else case.complex("wavenumber")
+        wavenumber = axis.wavenumber(case.complex(axis.name)) if axis.name in case or not sweep else sweep[0]
         return Case(
             structure,
             tuple(waves),
-            wavenumber if wavenumber.imag else wavenumber.real,
+            wavenumber,
             tolerance=case.real("tolerance") if "tolerance" in case else Case.tolerance,
             ifb_nodes=case.integer("ifb_nodes", 1, limits.MOST_IFB_NODES) if "ifb_nodes" in case else None,
-            sweep=tuple(k if k.imag else k.real for k in sweep),
+            sweep=tuple(sweep),
             output=read_request(case.table("output"), max(1, len(waves)) * max(1, len(sweep))),
             path=str(path),
             text=text,
             files=folder.texts,
+            axis=axis,
         )
 
 
@@ -88,12 +93,25 @@ def _wave(table: Table) -> Incident:
         return {"source": PointSource, "angle_deg": PlaneWave, "mode": GuidedWave}[kind](*arguments)
 
 
-def _sweep(case: Table) -> tuple[list[complex], list[float]]:
+def _axis(case: Table) -> Axis:
+    sweep = case.table("sweep")
+    sweep.allow((*NAMES, "angle_deg"), CASE_KEYS)
+    given = [(table.key(name), name) for table in (case, sweep) for name in NAMES if name in table]
+    if not given:
+        raise InputError("wavenumber", "is missing; add it, or wavelength, or frequency with speed")
+    first, name = given[0]
+    for key, other in given:
+        if other != name:
+            raise InputError(key, f"gives the frequency again, after {first}; keep one of the two")
+    return Axis(name, case.real("speed") if "speed" in case else None, read_unit(case))
+
+
+def _sweep(case: Table, axis: Axis) -> tuple[list[complex], list[float]]:
     """The wavenumbers and the angles."""
     table = case.table("sweep")
-    table.allow(("wavenumber", "angle_deg"), CASE_KEYS)
-    wavenumbers = complex_range(table, "wavenumber", MOST_STEPS).tolist() if "wavenumber" in table else []
+    values = complex_range(table, axis.name, MOST_STEPS).tolist() if axis.name in table else []
     angles = real_range(table, "angle_deg", limits.MOST_WAVES).tolist() if "angle_deg" in table else []
-    if "sweep" in case and not (wavenumbers or angles):
-        raise InputError("sweep", "has no values; give it wavenumber or angle_deg, or remove it")
-    return wavenumbers, angles
+    if "sweep" in case and not (values or angles):
+        raise InputError("sweep", f"has no values; give it {axis.name} or angle_deg, or remove it")
+    with table.naming():
+        return [axis.wavenumber(value) for value in values], angles

@@ -5,11 +5,12 @@ import math
 from collections.abc import Collection
 from typing import Any
 
+from fmmbie.cases.materials import MATERIAL_KEYS, MEDIUM_KEYS, MaterialReader
 from fmmbie.cases.table import Table
 from fmmbie.errors import InputError
 from fmmbie.geometry import shapes
 from fmmbie.geometry.curve import Curve
-from fmmbie.problem.materials import Hard, Impedance, Material, Penetrable, Soft
+from fmmbie.problem.axis import NAMES
 from fmmbie.problem.structure import FARTHEST_CELL, Contents, Obstacle, Structure
 
 SHAPES: dict[str, Any] = {
@@ -22,26 +23,16 @@ SHAPES: dict[str, Any] = {
     "kite": shapes.Kite,
     "curve": Curve,
 }
-BOUNDARIES: dict[str, Any] = {
-    "soft": Soft,
-    "hard": Hard,
-    "impedance": Impedance,
-    "penetrable": Penetrable,
-    "dirichlet": Soft,
-    "neumann": Hard,
-    "robin": Impedance,
-    "dielectric": Penetrable,
-}
-POLARIZATIONS = ("ez", "hz")
-COMMON_KEYS = ("shape", "boundary", "center", "rotation_deg")
-CASE_KEYS = ("wavenumber", "period", "tolerance", "ifb_nodes")  # these are easily put under a table
+PLACEMENT_KEYS = ("center", "rotation_deg")
+# These are easily put under a table.
+CASE_KEYS = (*NAMES, "speed", "period", "tolerance", "ifb_nodes", *MEDIUM_KEYS)
 
 
 def read_structure(case: Table) -> Structure:
-    polarization = case.choice("polarization", POLARIZATIONS) if "polarization" in case else "ez"
+    materials = MaterialReader(case)
 
     def contents(owner: Table) -> Contents:
-        return tuple(_obstacle(table, polarization) for table in owner.tables("obstacle"))
+        return tuple(_obstacle(table, materials) for table in owner.tables("obstacle"))
 
     row, defects = contents(case), {}
     for defect in case.tables("defect"):
@@ -51,29 +42,24 @@ def read_structure(case: Table) -> Structure:
             problem = f"cell {cell} is listed twice; put all its obstacles under one [[defect]]"
             raise InputError(defect.key("cell"), problem)
         defects[cell] = contents(defect)
-    return Structure(row, defects, case.real("period") if "period" in case else math.tau)
+    period = case.real("period") if "period" in case else math.tau
+    return Structure(row, defects, period, materials.cover())
 
 
-def _obstacle(table: Table, polarization: str) -> Obstacle:
+def _obstacle(table: Table, materials: MaterialReader) -> Obstacle:
     # A misspelt "shape" is better reported as such than as a missing one.
     if "shape" not in table:
-        table.allow([*COMMON_KEYS, *_keys([*SHAPES.values(), *BOUNDARIES.values()])], CASE_KEYS)
+        table.allow(["shape", *PLACEMENT_KEYS, *_keys(SHAPES.values()), *MATERIAL_KEYS], CASE_KEYS)
     kind = SHAPES[table.choice("shape", SHAPES)]
-    material = BOUNDARIES[table.choice("boundary", BOUNDARIES)] if "boundary" in table else Soft
-    for owner in ("impedance", "penetrable"):
-        strays = [key for key in _keys([BOUNDARIES[owner]]) if key in table]
-        if strays and material is not BOUNDARIES[owner]:
-            table.allow([*COMMON_KEYS, *_keys([kind, *BOUNDARIES.values()])], CASE_KEYS)
-            raise InputError(table.key(strays[0]), f'needs boundary = "{owner}"; set that, or remove the key')
-    table.allow([*_keys([kind, material]), *COMMON_KEYS], CASE_KEYS)
-    shape, boundary = _shape(table, kind), _boundary(table, material, polarization)
-    placement = {key: table.reals(key) for key in ("center", "rotation_deg") if key in table}
+    boundary = materials.material(table, [*_keys([kind]), "shape", *PLACEMENT_KEYS], CASE_KEYS)
+    shape = _shape(table, kind)
+    placement = {key: table.reals(key) for key in PLACEMENT_KEYS if key in table}
     with table.naming():
         return Obstacle(shape, boundary, **placement)
 
 
 def _keys(kinds: Collection[Any]) -> list[str]:
-    special = {Curve: ["points", "corners"], Penetrable: ["index", "density", "polarization"]}
+    special = {Curve: ["points", "corners"]}
     keys = (special.get(kind) or [field.name for field in dataclasses.fields(kind)] for kind in kinds)
     return list(dict.fromkeys(key for some in keys for key in some))
 
@@ -93,17 +79,5 @@ def _shape(table: Table, kind: Any) -> shapes.Shape:
         arguments = {"vertices": table.points("vertices").points}
     else:
         arguments = {key: table.reals(key) for key in _wanted(table, kind)}
-    with table.naming():
-        return kind(**arguments)
-
-
-def _boundary(table: Table, kind: Any, polarization: str) -> Material:
-    arguments = {key: table.complex(key) for key in _wanted(table, kind)}
-    if "polarization" in table:
-        if "density" in table:
-            raise InputError(table.key("polarization"), "is a shorthand for density; keep one of the two")
-        polarization = table.choice("polarization", POLARIZATIONS)
-    if kind is Penetrable and polarization == "hz":
-        arguments.setdefault("density", arguments["index"] * arguments["index"])
     with table.naming():
         return kind(**arguments)

@@ -9,26 +9,37 @@ from typing import Any
 
 import numpy as np
 
-from fmmbie.cases import expression, point_file
+from fmmbie.cases import expression, material_file, point_file
+from fmmbie.cases.csv_rows import LARGEST
 from fmmbie.cases.files import FileError, blaming, read_text
 from fmmbie.errors import InputError
 from fmmbie.numerics import checks
 from fmmbie.numerics.arrays import Array
+from fmmbie.problem.dispersion import Formula, Tabulated
 
 
 @dataclass(frozen=True)
 class Folder:
-    """Where a case's CSV files lie, and the text of those that it has read."""
+    """Where a case's point and material files lie, and the text of those that it has read."""
 
     path: Path
     texts: dict[str, str] = field(default_factory=dict)
+    _materials: dict[str, Any] = field(default_factory=dict)
 
     def points(self, name: str, marks: bool) -> point_file.PointFile:
-        path = self.path / name
+        with blaming(self.path / name):
+            return point_file.parse_points(self._text(name, point_file.MOST_BYTES), marks)
+
+    def material(self, name: str) -> tuple[Tabulated | Formula, Tabulated | None]:
+        if name not in self._materials:
+            text = self._text(name, material_file.MOST_BYTES)
+            self._materials[name] = material_file.parse_material(self.path / name, text)
+        return self._materials[name]
+
+    def _text(self, name: str, most_bytes: int) -> str:
         if name not in self.texts:
-            self.texts[name] = read_text(path, point_file.MOST_BYTES)
-        with blaming(path):
-            return point_file.parse_points(self.texts[name], marks)
+            self.texts[name] = read_text(self.path / name, most_bytes)
+        return self.texts[name]
 
 
 class Table:
@@ -65,12 +76,12 @@ class Table:
                 raise InputError(self.key(key), f"is not a key here; {_suggestion(key, keys)}")
 
     @contextmanager
-    def naming(self) -> Iterator[None]:
+    def naming(self, prefix: str = "") -> Iterator[None]:
         """Put this table's name before the key in a constructor's complaint."""
         try:
             yield
         except InputError as error:
-            raise InputError(self.key(error.key), error.problem) from None
+            raise InputError(self.key(prefix + error.key), error.problem) from None
 
     def table(self, key: str) -> "Table":
         given = self._values.get(key, {})
@@ -128,6 +139,15 @@ class Table:
         z = checks.plane_points(self.key(key), self.reals(key)).ravel()
         return point_file.PointFile(np.column_stack([z.real, z.imag]), [])
 
+    def material(self, key: str) -> tuple[Tabulated | Formula, Tabulated | None]:
+        """n and k, from the file that the key names."""
+        if not isinstance(self[key], str):
+            raise InputError(self.key(key), f"is {self[key]!r:.40}; give a file's name, in quotes")
+        try:
+            return self.folder.material(self[key])
+        except FileError as error:
+            raise InputError(self.key(key), str(error)) from None
+
 
 def complex_value(key: str, given: Any) -> complex:
     if not isinstance(given, list):
@@ -139,8 +159,8 @@ def complex_value(key: str, given: Any) -> complex:
 
 def _number(key: str, given: Any) -> complex:
     number = checks.complex_number(key, expression.evaluate(key, given) if isinstance(given, str) else given)
-    if max(abs(number.real), abs(number.imag)) > point_file.LARGEST:
-        raise InputError(key, f"is beyond {point_file.LARGEST:g}; choose a unit nearer the problem's size")
+    if max(abs(number.real), abs(number.imag)) > LARGEST:
+        raise InputError(key, f"is beyond {LARGEST:g}; choose a unit nearer the problem's size")
     return number
 
 

@@ -11,6 +11,7 @@ from fmmbie.cases.files import blaming
 from fmmbie.cli.job import DONE, Job
 from fmmbie.errors import InputError, SingularError
 from fmmbie.numerics import checks
+from fmmbie.problem.axis import Axis
 from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.solution.modes import GuidedMode, guided_modes
@@ -41,9 +42,10 @@ def run(arguments: Namespace, job: Job) -> int:
             fields = plot.modes(case.structure, here)
             job.once(lambda: drawing.save_picture(arguments.fields, fields))
         found: Found = [_plain(here)] if single else _scan(case, ks, job)
-        job.say(_json(ks, found) if arguments.json else _table(ks, found))
+        job.say(_json(ks, found, case.axis) if arguments.json else _table(ks, found, case.axis))
         if arguments.plot:
-            diagram = plot.dispersion(ks, [modes or [] for modes in found], case.structure.period)
+            in_cover = [k * case.structure.cover.at(k).index.real for k in ks]
+            diagram = plot.dispersion(in_cover, [modes or [] for modes in found], case.structure.period)
             job.once(lambda: drawing.save_picture(arguments.plot, diagram))
     for path in () if arguments.json else pictures:
         job.say(f"wrote {path}")
@@ -53,7 +55,8 @@ def run(arguments: Namespace, job: Job) -> int:
 def _wavenumbers(case: Case, span: list[float] | None) -> list[float]:
     if span:
         first, last = (checks.positive("--range", k) for k in span[:2])
-        return np.linspace(first, last, checks.integer("--range", span[2], 1, MOST_STEPS)).tolist()
+        values = np.linspace(first, last, checks.integer("--range", span[2], 1, MOST_STEPS))
+        return [case.axis.wavenumber(value).real for value in values]
     return [_real(k) for k in case.wavenumbers]
 
 
@@ -81,13 +84,16 @@ def _scan(case: Case, ks: list[float], job: Job) -> Found:
         return scheduler.map(at, ks)
 
 
-def _json(ks: list[float], found: Found) -> str:
-    return json.dumps({"wavenumbers": ks, "modes": [some and [m._asdict() for m in some] for some in found]})
+def _json(ks: list[float], found: Found, axis: Axis) -> str:
+    plural = {"wavenumber": "wavenumbers", "wavelength": "wavelengths", "frequency": "frequencies"}[axis.name]
+    modes = [None if some is None else [mode._asdict() for mode in some] for some in found]
+    return json.dumps({"wavenumbers": ks, plural: [axis.value(k) for k in ks], "modes": modes})
 
 
-def _table(ks: list[float], found: Found) -> str:
-    lines = [f"{'k':>14}  mode  {'Bloch phase':>15}  {'group velocity':>15}"]
-    for k, modes in zip(ks, found, strict=True):
+def _table(ks: list[float], found: Found, axis: Axis) -> str:
+    name = "k" if axis.name == "wavenumber" else axis.name
+    lines = [f"{name:>14}  mode  {'Bloch phase':>15}  {'group velocity':>15}"]
+    for k, modes in zip(map(axis.value, ks), found, strict=True):
         lines += [f"{k:14.10g}  {i:4d}  {b:15.12f}  {v:15.12f}" for i, (b, v) in enumerate(modes or ())]
         if not modes:
             lines.append(

@@ -44,7 +44,7 @@ def _prepare(arguments: Namespace) -> Case:
     if arguments.tolerance is not None:
         case = dataclasses.replace(case, tolerance=arguments.tolerance)
     inputs = [Path(case.path), *(Path(case.path).parent / name for name in case.files)]
-    check_targets(arguments.output, blank(case.output, case.waves[:1], case.wavenumber), inputs)
+    check_targets(arguments.output, blank(case.output, case.waves[:1], case.wavenumber, case.axis), inputs)
     if arguments.plot:
         from fmmbie.plot.drawing import check_pictures
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fmmbie.results.as_csv import table_paths
-from fmmbie.results.outputs import GUIDED, POWERS, Outputs
+from fmmbie.results.outputs import GUIDED, POWERS, Outputs, completed
 from fmmbie.results.result import Result, Tree
 
 MOST_WAVES = 3
@@ -14,11 +14,11 @@ MOST_ROWS = 6  # of each table
 
 
 def summary(result: Result, written: Sequence[str] = ()) -> str:
-    outputs, ks = result.outputs, result.outputs["wavenumber"]
-    waves = len(outputs["angle_deg"])
-    span = (
-        f"{count(result.steps, 'wavenumber')} from {ks[0]:g} to {ks[-1]:g}" if result.steps else f"k = {ks:g}"
-    )
+    outputs, axis, ks = completed(result.outputs), result._axis, result.outputs["wavenumber"].ravel().tolist()
+    waves, span = len(outputs["angle_deg"]), axis.describe(ks[0])
+    if result.steps:
+        noun = axis.name.replace("frequency", "step")
+        span = f"{count(result.steps, noun)} from {axis.value(ks[0]):g} to {axis.value(ks[-1]):g}"
     lines = [f"{span}, {count(waves, 'incident wave')}, {count(len(outputs['points']), 'point')}"]
     lines += _report(result.report)
     if not result.steps:
@@ -64,6 +64,7 @@ def _wave(outputs: Outputs, wave: int) -> Iterator[str]:
         shares = zip(outputs["orders"], outputs["reflected"][wave], outputs["transmitted"][wave], strict=True)
         rows = [f"{order:12d}   {r:.12f}   {t:.12f}" for order, r, t in shares if np.isfinite(r)]
         yield from _table(f"{'order':>12}   {'reflected':14}   transmitted", rows[:MOST_ROWS], len(rows))
+        yield from [f"{'absorbed':>12}   {outputs['absorbed'][wave]:z.12f}"] * bool(rows)
     if "power_supplied" in outputs and np.isfinite(outputs["power_supplied"][wave]):
         for part in POWERS:
             for mode, value in enumerate(np.atleast_1d(outputs[f"power_{part}"][wave])):

@@ -21,11 +21,22 @@ CLUSTER_GAP = 16  # cells: across a wider gap, the phase between two groups is i
 
 @dataclass(frozen=True)
 class Efficiencies:
-    """The share of a plane wave's power in each propagating order of the row without defects."""
+    """The share of a plane wave's power in each propagating order of the row without defects.
+
+    An order is its amplitude times exp(i(αx ± γy)). Its direction is anticlockwise from the +x axis.
+    """
 
     orders: Array
     reflected: Array
     transmitted: Array
+    reflected_amplitude: Array
+    transmitted_amplitude: Array
+    reflected_deg: Array
+    transmitted_deg: Array
+
+    @property
+    def absorbed(self) -> float:
+        return float(1 - self.reflected.sum() - self.transmitted.sum())
 
 
 @dataclass(frozen=True)
@@ -49,22 +60,29 @@ def efficiencies(field: Field) -> list[Efficiencies | None]:
     result: list[Efficiencies | None] = [None] * field.waves
     phase, bloch = scene.phase.real, light.bloch
     numbers = np.arange(-int(phase / (2 * np.pi)) - 1, int(phase / (2 * np.pi)) + 2)
-    across = bloch.orders(scene.phase, numbers)[1]
+    along, across = bloch.orders(scene.phase, numbers)
     amplitudes = np.zeros((2, len(bloch), len(numbers)), complex)
     if isinstance(field, RowField) and len(bloch):
         for edge, samples in enumerate(field.quasi_periodic_samples[:, : len(bloch), :, None]):
-            amplitudes[edge] = scene.rayleigh_lines.amplitudes(bloch.beta, samples, numbers)[:, :, 0]
+            height = (1 - 2 * edge) * scene.rayleigh_lines.levels[edge] / scene.layout.period
+            on_line = scene.rayleigh_lines.amplitudes(bloch.beta, samples, numbers)[:, :, 0]
+            amplitudes[edge] = on_line * np.exp(-1j * across.real * height)
     for i, (wave, degrees) in enumerate(zip(light.planes, light.degrees, strict=True)):
         orders = numbers - round((phase * cosdg(degrees) - bloch.beta[i].real) / (2 * np.pi))
         if not sindg(degrees):  # with no row, a wave along the axis just goes on
-            result[wave] = Efficiencies(np.zeros(1, int), np.zeros(1), np.ones(1))
+            none, whole, heading = np.zeros(1), np.ones(1), np.array([degrees % 360])
+            result[wave] = Efficiencies(
+                np.zeros(1, int), none, whole, none + 0j, whole + 0j, heading, heading
+            )
             continue
         back = int(sindg(degrees) < 0)
-        level = scene.rayleigh_lines.levels[1 - back]
-        amplitudes[1 - back, i, orders == 0] += np.exp(-1j * scene.k * sindg(degrees) * level)
+        amplitudes[1 - back, i, orders == 0] += 1
         kept = (across[i].real ** 2 > 16 * EPSILON * phase**2) | (orders == 0)
         shares = np.abs(amplitudes[:, i, kept]) ** 2 * across[i, kept].real / (phase * abs(sindg(degrees)))
-        result[wave] = Efficiencies(orders[kept], shares[back], shares[1 - back])
+        upward = np.degrees(np.arctan2(across[i, kept].real, along[i, kept].real))
+        sides = [back, 1 - back]
+        directions = np.array([upward, 360 - upward])[sides]
+        result[wave] = Efficiencies(orders[kept], *shares[sides], *amplitudes[sides][:, i, kept], *directions)
     return result
 
 

@@ -78,7 +78,7 @@ def field(
     if isinstance(solution, Result):
         stored = _stored_grid(solution) if window is None and pixels is None else None
         solution = solution.solution
-    structure, k, waves = solution.structure, solution.wavenumber, _listed(solution.waves)
+    structure, k, waves = solution.structure, solution._scene.k, _listed(solution.waves)
     wave = checks.integer("wave", wave, 0, len(waves) - 1)
     if stored:
         points, values = stored[0], stored[1][wave]
@@ -98,7 +98,7 @@ def field(
         drawing.draw_removed(axes, structure, window, fill=True)
     drawing.draw_obstacles(axes, structure, window, over_field=True)
     drawing.draw_sources(axes, [waves[wave]])
-    axes.set_title(_caption(waves[wave], k))
+    axes.set_title(_caption(waves[wave], solution))
     return figure
 
 
@@ -110,7 +110,7 @@ def far_field(solution: Solution | Result, *, wave: int = 0) -> Figure:
     degrees = (np.arange(DIRECTIONS) + 0.5) * 360 / DIRECTIONS  # none lies along the row
     pattern = np.abs(solution.far_field(degrees)).reshape(len(waves), -1)[wave]
     figure = drawing.new_figure(6, 6)
-    figure.suptitle(f"|u∞|, {_caption(waves[wave], solution.wavenumber)}")
+    figure.suptitle(f"|u∞|, {_caption(waves[wave], solution)}")
     axes = figure.add_subplot(projection="polar")
     axes.fill(np.radians(degrees), pattern, fc=("C0", 0.15), ec="C0")
     axes.set_ylim(0, None)
@@ -118,7 +118,7 @@ def far_field(solution: Solution | Result, *, wave: int = 0) -> Figure:
 
 
 def efficiencies(result: Result, *, wave: int | None = None) -> Figure:
-    """Each order's share of the power over a sweep: against k for one `wave`, or else against angle."""
+    """Each order's share of the power: over a sweep of frequency for one `wave`, or else against angle."""
     outputs = result.outputs
     plane = np.flatnonzero(np.isfinite(outputs["angle_deg"]))
     if "orders" not in outputs or not len(plane):
@@ -127,11 +127,11 @@ def efficiencies(result: Result, *, wave: int | None = None) -> Figure:
         wave = plane[0] if wave is None else wave
         if wave not in plane:
             raise InputError("wave", f"{wave} is not a plane wave; wave {plane[0]} is")
-        x, shares = outputs["wavenumber"].real, [outputs[side][:, wave] for side in SIDES]
-        label, title = "wavenumber k", f"plane wave at {outputs['angle_deg'][wave]:g}°"
+        x, shares = outputs[result._axis.name].real, [outputs[side][:, wave] for side in SIDES]
+        label, title = result._axis.label, f"plane wave at {outputs['angle_deg'][wave]:g}°"
     else:
         x, shares = outputs["angle_deg"][plane], [outputs[side][plane] for side in SIDES]
-        label, title = "angle of incidence (degrees)", f"k = {outputs['wavenumber']:g}"
+        label, title = "angle of incidence (degrees)", result._axis.describe(outputs["wavenumber"].item())
     by_x, style = np.argsort(x), "o-" if len(x) < 25 else "-"
     strongest = np.sort(np.argsort(-np.nansum(shares, axis=(0, 1)))[:MOST_ORDERS])
     figure = drawing.new_figure(8, 6)
@@ -150,10 +150,10 @@ def efficiencies(result: Result, *, wave: int | None = None) -> Figure:
 
 
 def dispersion(wavenumbers: Any, found: Sequence[Sequence[Any]], period: float) -> Figure:
-    """The dispersion diagram, where `found[i]` lists the guided modes at `wavenumbers[i]`."""
+    """The dispersion diagram, where `found[i]` lists the guided modes at the cover's `wavenumbers[i]`."""
     ks = checks.reals("wavenumbers", wavenumbers)
     figure = drawing.new_figure(6, 5.5)
-    axes = figure.add_subplot(xlabel="Bloch phase |β| / π", ylabel="wavenumber k", xlim=(0, 1))
+    axes = figure.add_subplot(xlabel="Bloch phase |β| / π", ylabel="wavenumber k in the cover", xlim=(0, 1))
     margin = 0.05 * (np.ptp(ks) or ks.max())
     axes.set_ylim(max(0, ks.min() - margin), ks.max() + margin)
     top = max(ks.max() + margin, np.pi / period)
@@ -173,7 +173,7 @@ def modes(
     """The real part of each guided mode's field."""
     if not found:
         raise InputError("wavenumber", "the row guides no wave here, so there is no field to draw; change it")
-    row = Structure(structure.row, period=structure.period)
+    row = structure.without_defects()
     window = drawing.view(row, (), None, window)
     points = drawing.pixel_grid(window, np.pi / row.period, pixels)
     figure, panels = drawing.plane_figure(window, len(found))
@@ -188,14 +188,14 @@ def _listed(waves: Any) -> list[Incident]:
     return [waves] if isinstance(waves, Incident) else list(waves)
 
 
-def _caption(wave: Incident, k: complex) -> str:
+def _caption(wave: Incident, solution: Solution) -> str:
     if isinstance(wave, PlaneWave):
         name = f"plane wave at {wave.angle_deg:g}°"
     elif isinstance(wave, PointSource):
         name = "source at ({:g}, {:g})".format(*wave.position)
     else:
         name = f"guided mode {wave.mode} going {wave.direction}"
-    return f"k = {k if k.imag else k.real:g}, {name}"
+    return f"{solution._statement.axis.describe(solution.wavenumber)}, {name}"
 
 
 def _stored_grid(result: Result) -> tuple[Array, Array] | None:
@@ -210,7 +210,7 @@ def _stored_grid(result: Result) -> tuple[Array, Array] | None:
 
 
 def _without_defects(solution: Solution, wave: Incident, comm: Any) -> Solution:
-    row = Structure(solution.structure.row, period=solution.structure.period)
+    row = solution.structure.without_defects()
     try:
         return solve(row, wave, solution.wavenumber, solution.tolerance, comm=comm)
     except InputError as error:

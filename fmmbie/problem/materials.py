@@ -4,6 +4,7 @@ A material is a value. The integral equation on an edge depends on the materials
 stands in `potentials.equations`.
 """
 
+import cmath
 from dataclasses import dataclass
 
 from fmmbie.errors import InputError
@@ -12,6 +13,10 @@ from fmmbie.numerics import checks
 
 class Material:
     """The defaults are those of a lossless solid, which no wave enters."""
+
+    def at(self, wavenumber: complex) -> "Material":
+        """Its constants at this wavenumber of a medium of index 1."""
+        return self
 
     @property
     def refraction(self) -> complex:
@@ -90,6 +95,21 @@ class Penetrable(Material):
             raise InputError("density", f"is {density.real:g}, where the problem is ill posed; change it")
         checks.settle(self, index=index, density=density)
 
+    @classmethod
+    def from_permittivity(cls, permittivity: complex, density: complex = 1.0) -> "Penetrable":
+        """The index is its root with Im ≥ 0."""
+        value = checks.complex_number("permittivity", permittivity)
+        if value == 0 or value.imag < 0:
+            raise InputError("permittivity", f"is {value:g}; use Im >= 0 (loss is positive), and not 0")
+        return cls(cmath.sqrt(complex(value.real, abs(value.imag))), density)
+
+    def at(self, wavenumber: complex) -> "Penetrable":
+        return self
+
+    def relative_to(self, cover: "Penetrable") -> "Penetrable":
+        index, density = self.index / cover.index, self.density / cover.density
+        return (Contrast if index.imag < 0 else Penetrable)(index, density)
+
     @property
     def refraction(self) -> complex:
         return self.index
@@ -103,4 +123,13 @@ class Penetrable(Material):
         return (self.index**2).imag == 0 and self.density.imag == 0
 
 
-COVER = Penetrable(1)  # the medium round the obstacles, to which every index and density refers
+@dataclass(frozen=True)
+class Contrast(Penetrable):
+    """A material relative to a cover that absorbs more than it does. Im index < 0 is then no gain."""
+
+    def __post_init__(self) -> None:
+        mirrored = Penetrable(self.index.conjugate(), self.density)
+        checks.settle(self, density=mirrored.density)
+
+
+COVER = Penetrable(1)  # the medium round the obstacles, to which the solver refers every index and density

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from scipy.special import cosdg, sindg
@@ -11,7 +11,8 @@ from fmmbie.errors import InputError
 from fmmbie.geometry.shapes import Shape
 from fmmbie.numerics import checks
 from fmmbie.numerics.arrays import Array
-from fmmbie.problem.materials import Material, Soft
+from fmmbie.problem.dispersion import Dispersive
+from fmmbie.problem.materials import COVER, Material, Penetrable, Soft
 
 FARTHEST_CELL = 10**12  # beyond this a coordinate no longer resolves a cell
 
@@ -46,19 +47,26 @@ class Obstacle:
 Contents = tuple[Obstacle, ...]
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class Structure:
     """Cell j is centred on (j · period, 0). It holds `defects[j]` if that is given, else `row`.
 
     A cell's contents are one obstacle or a list of them, possibly empty. A bare shape is a
-    sound-soft obstacle.
+    sound-soft obstacle. `cover` is the medium round them.
     """
 
     row: Contents
     defects: Mapping[int, Contents]
     period: float
+    cover: Penetrable | Dispersive
 
-    def __init__(self, row: Any = (), defects: Mapping[int, Any] | None = None, period: float = math.tau):
+    def __init__(
+        self,
+        row: Any = (),
+        defects: Mapping[int, Any] | None = None,
+        period: float = math.tau,
+        cover: Penetrable | Dispersive = COVER,
+    ):
         if not isinstance(defects, Mapping | None):
             raise InputError("defects", "expected a mapping from cell numbers to obstacles")
         cells = {
@@ -66,10 +74,50 @@ class Structure:
             for cell, contents in (defects or {}).items()
         }
         period = checks.positive("period", period)
+        if not isinstance(cover, Penetrable | Dispersive):
+            raise InputError("cover", f"expected a medium such as Penetrable(1.33), got {cover!r:.40}")
         checks.settle(self, row=_contents("row", row), defects=dict(sorted(cells.items())), period=period)
+        checks.settle(self, cover=cover)
+
+    def __repr__(self) -> str:
+        """Checkpoints carry its fingerprint, so a plain cover is left out, as it was before there was one."""
+        cover = "" if self.cover == COVER else f", cover={self.cover!r}"
+        return f"Structure(row={self.row!r}, defects={self.defects!r}, period={self.period!r}{cover})"
 
     def contents(self, cell: int) -> Contents:
         return self.defects.get(cell, self.row)
+
+    def without_defects(self) -> "Structure":
+        return replace(self, defects={})
+
+    @property
+    def materials(self) -> list[Material]:
+        """Of the cover and of every obstacle, each once."""
+        held = (obstacle.boundary for contents in (self.row, *self.defects.values()) for obstacle in contents)
+        return list(dict.fromkeys([self.cover, *held]))
+
+    def relative_to_cover(self, wavenumber: complex) -> tuple["Structure", complex]:
+        """The same problem with constant materials in a cover of index and density 1, and its wavenumber."""
+        dispersive = [material for material in self.materials if isinstance(material, Dispersive)]
+        if self.cover == COVER and not dispersive:
+            return self, wavenumber
+        cover = self.cover.at(wavenumber)
+        if not cover.index.real:
+            raise InputError("cover_index", f"is {cover.index:g}, in which no wave travels; use Re > 0")
+        if cover.density == 1 != cover.index and any(material.density is None for material in dispersive):
+            remedy = "give the cover that polarization too, or the density n²"
+            raise InputError("cover_density", f"is 1 beside a material with polarization Hz; {remedy}")
+        constant = {material: material.at(wavenumber) for material in self.materials}
+        relative = {
+            material: own.relative_to(cover) if isinstance(own, Penetrable) else own
+            for material, own in constant.items()
+        }
+
+        def converted(contents: Contents) -> Contents:
+            return tuple(replace(obstacle, boundary=relative[obstacle.boundary]) for obstacle in contents)
+
+        defects = {cell: converted(contents) for cell, contents in self.defects.items()}
+        return Structure(converted(self.row), defects, self.period), wavenumber * cover.index
 
 
 def _contents(key: str, given: Any) -> Contents:

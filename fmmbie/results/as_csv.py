@@ -9,7 +9,16 @@ import numpy as np
 
 from fmmbie.cases.files import PathLike, replacing, sync
 from fmmbie.numerics.arrays import Array
-from fmmbie.results.outputs import GUIDED, POWERS, SIDES, Outputs
+from fmmbie.results.outputs import (
+    AMPLITUDES,
+    DIRECTIONS,
+    GUIDED,
+    POWERS,
+    SIDES,
+    Outputs,
+    axis_name,
+    completed,
+)
 from fmmbie.results.result import Result
 
 Columns = dict[str, Array]
@@ -43,8 +52,9 @@ def _write_table(path: Path, blocks: Iterator[Columns]) -> None:
 def _blocks(name: str, result: Result) -> Iterator[Columns]:
     table = {"field": _field, "far_field": _far_field, "efficiencies": _efficiencies, "power": _power}[name]
     for step in range(result.steps or 1):
-        outputs = result.at(step).outputs
-        lead = _parts("k", outputs["wavenumber"]) if result.steps else {}
+        outputs, axis = completed(result.at(step).outputs), axis_name(result.outputs)
+        frequency = _parts("k", outputs[axis]) if axis == "wavenumber" else {axis: outputs[axis]}
+        lead = frequency if result.steps else {}
         for wave in range(len(outputs["total"])):
             yield lead | {"wave": np.array(wave)} | table(outputs, wave)
 
@@ -68,8 +78,11 @@ def _far_field(outputs: Outputs, wave: int) -> Columns:
 
 def _efficiencies(outputs: Outputs, wave: int) -> Columns:
     live = np.isfinite(outputs["reflected"][wave])
-    shares = {side: outputs[side][wave, live] for side in SIDES}
-    return {"angle_deg": outputs["angle_deg"][wave], "order": outputs["orders"][live]} | shares
+    columns = {"angle_deg": outputs["angle_deg"][wave], "order": outputs["orders"][live]}
+    columns |= {name: outputs[name][wave, live] for name in (*SIDES, *DIRECTIONS)}
+    for name in AMPLITUDES:
+        columns |= _parts(name, outputs[name][wave, live])
+    return columns | {"absorbed": outputs["absorbed"][wave]}
 
 
 def _power(outputs: Outputs, wave: int) -> Columns:

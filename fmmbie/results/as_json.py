@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fmmbie.numerics.arrays import Array
-from fmmbie.results.outputs import GUIDED, POWERS, SIDES, Outputs
+from fmmbie.results.outputs import AMPLITUDES, BY_ORDER, GUIDED, POWERS, Outputs, axis_name, completed
 from fmmbie.results.result import Result, Tree
 
 
@@ -27,8 +27,8 @@ def result_json(result: Result) -> str:
 
 
 def _step(outputs: Outputs) -> Tree:
-    k = complex(outputs["wavenumber"])
-    tree: Tree = {"wavenumber": [k.real, k.imag]}
+    outputs, k, name = completed(outputs), complex(outputs["wavenumber"]), axis_name(outputs)
+    tree: Tree = {name: outputs[name].tolist()} | {"wavenumber": [k.real, k.imag]}
     tree |= {key: _pairs(outputs[key]) for key in ("total", "gradient", "far_field") if key in outputs}
     waves = range(len(outputs["total"]))
     if "orders" in outputs:
@@ -50,7 +50,11 @@ def _efficiencies(outputs: Outputs, wave: int) -> Tree | None:
     live = np.isfinite(outputs["reflected"][wave])
     if np.isnan(outputs["angle_deg"][wave]):
         return None
-    return {"orders": outputs["orders"][live].tolist()} | {s: outputs[s][wave, live].tolist() for s in SIDES}
+    tree = {"orders": outputs["orders"][live].tolist(), "absorbed": float(outputs["absorbed"][wave])}
+    for name in BY_ORDER:
+        values = outputs[name][wave, live]
+        tree[name] = _pairs(values[None])[0] if name in AMPLITUDES else values.tolist()
+    return _finite(tree)
 
 
 def _power(outputs: Outputs, wave: int) -> Tree | None:

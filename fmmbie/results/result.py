@@ -11,6 +11,7 @@ import numpy as np
 from fmmbie.errors import InputError
 from fmmbie.numerics import checks
 from fmmbie.numerics.arrays import Array
+from fmmbie.problem.axis import Axis
 from fmmbie.results.outputs import SHARED, Outputs
 from fmmbie.runtime.communicator import Communicator
 from fmmbie.solution.solution import Solution
@@ -28,7 +29,7 @@ class Result:
     outputs: Outputs
     report: Tree  # after a sweep: the worst of its steps, which are under "steps"
     case: str  # the text of the case file
-    files: dict[str, str]  # and of the CSV files that it names
+    files: dict[str, str]  # and of the point and material files that it names
     _state: Callable[[int], Tree | None]  # of each step's solution; collective
     _communicator: Communicator
     _solved: Solution | None = None
@@ -60,6 +61,11 @@ class Result:
             raise InputError("solution", f"was not kept; {cause}")
         return Solution.from_state(state, comm=self._communicator)
 
+    @property
+    def _axis(self) -> Axis:
+        """How the frequency was given."""
+        return Axis(**self.report.get("axis", {}))
+
     def __call__(self, points: Any) -> Array:
         return self.solution(points)
 
@@ -77,4 +83,4 @@ def report_of(solution: Solution) -> Tree:
             return [plain(value) for value in item]
         return item.tolist() if isinstance(item, np.ndarray | np.generic) else item
 
-    return plain(dataclasses.asdict(solution.report))
+    return plain(dataclasses.asdict(solution.report) | {"axis": dataclasses.asdict(solution._statement.axis)})

@@ -60,5 +60,5 @@ def check_targets(paths: Sequence[PathLike], outputs: Outputs, inputs: list[Path
 
 
 def _wrap(solution: Solution, communicator: Communicator) -> Result:
-    outputs = blank(OutputRequest(), solution.waves, solution.wavenumber)
+    outputs = blank(OutputRequest(), solution.waves, solution.wavenumber, solution._statement.axis)
     return Result(outputs, report_of(solution), "", {}, lambda _: solution.state(), communicator, solution)

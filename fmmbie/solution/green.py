@@ -9,10 +9,12 @@ from fmmbie.geometry.points import split_cells
 from fmmbie.meshing.cost import predict_cost
 from fmmbie.numerics import checks
 from fmmbie.numerics.arrays import Array, groups
+from fmmbie.problem.axis import Axis
 from fmmbie.problem.incident import PointSource
 from fmmbie.problem.structure import Structure
 from fmmbie.solution.solution import Solution
 from fmmbie.solution.solve import solve
+from fmmbie.solution.statement import Statement
 
 Dipoles = tuple[tuple[float, float] | None, ...]
 
@@ -27,17 +29,21 @@ class BackgroundGreen:
     def __init__(
         self,
         structure: Structure,
-        wavenumber: complex,
+        wavenumber: complex | None = None,
         tolerance: float = 1e-10,
         *,
+        wavelength: float | None = None,
+        frequency: float | None = None,
+        speed: float | None = None,
         comm: Any = None,
         krylov: str = "auto",
     ) -> None:
-        if not isinstance(structure, Structure):
-            raise InputError("structure", f"expected a Structure, got {structure!r:.40}")
-        self._row = Structure(structure.row, period=structure.period)
-        predict_cost(self._row, [], wavenumber, tolerance)
-        self._arguments, self._options = (wavenumber, tolerance), {"comm": comm, "krylov": krylov}
+        axis, value = Axis.given(wavenumber, wavelength, frequency, speed)
+        statement = Statement(structure, axis.wavenumber(value))
+        self._row, k = statement.without_defects().reduced()
+        predict_cost(self._row, [], k, tolerance)
+        self._arguments = k, tolerance
+        self._options: dict[str, Any] = {"comm": comm, "krylov": krylov}
         self._last: Solution | None = None
 
     def __call__(self, x: Any, y: Any) -> Array:

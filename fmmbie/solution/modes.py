@@ -11,9 +11,9 @@ from fmmbie.floquet.adapt import nearest_pole
 from fmmbie.floquet.rule import Rule
 from fmmbie.floquet.solves import solve_cells
 from fmmbie.meshing.scene import Scene
-from fmmbie.meshing.validation import wavenumber_of
 from fmmbie.numerics.arrays import EPSILON, Array
 from fmmbie.potentials.body import CornerStore
+from fmmbie.problem.axis import Axis
 from fmmbie.problem.incident import GuidedWave
 from fmmbie.problem.settings import Settings
 from fmmbie.problem.structure import Structure
@@ -23,6 +23,7 @@ from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.solution.diagnostics import Diagnostics
 from fmmbie.solution.estimate import estimate
 from fmmbie.solution.solution import Solution
+from fmmbie.solution.statement import Statement
 from fmmbie.solver.background import Background, Sensitivity
 from fmmbie.solver.batches import Gmres
 from fmmbie.solver.cell import Cells
@@ -36,7 +37,7 @@ class GuidedMode:
     """A wave with u(x + L e₁) = exp(i `bloch`) u(x) that carries unit power to the right.
 
     `bloch` lies in (-π, π), and is negative for a backward wave. `group_velocity` is dk/dα, in units
-    of the speed in the outer medium. The wave that goes left is the complex conjugate.
+    of the speed in the cover, with every index held fixed. The wave that goes left is the complex conjugate.
     """
 
     bloch: float
@@ -49,18 +50,24 @@ class GuidedMode:
 
 
 def guided_modes(
-    structure: Structure, wavenumber: float, tolerance: float = 1e-10, *, comm: Any = None
+    structure: Structure,
+    wavenumber: float | None = None,
+    tolerance: float = 1e-10,
+    *,
+    wavelength: float | None = None,
+    frequency: float | None = None,
+    speed: float | None = None,
+    comm: Any = None,
 ) -> list[GuidedMode]:
     """The guided modes of a lossless row, by ascending |β|. Defects are ignored."""
-    k, settings, scheduler = wavenumber_of(wavenumber), Settings(tolerance), Scheduler(Communicator.of(comm))
-    if not isinstance(structure, Structure):
-        raise InputError("structure", f"expected a Structure, got {structure!r:.40}")
-    row = Structure(structure.row, period=structure.period)
+    axis, value = Axis.given(wavenumber, wavelength, frequency, speed)
+    statement = Statement(structure, axis.wavenumber(value), axis)
+    row, k = statement.without_defects().reduced()
+    settings, scheduler = Settings(tolerance), Scheduler(Communicator.of(comm))
     scene = Scene.prepare(row, [], k, settings, guides=True)
     if not scene.lossless:
-        raise InputError(
-            "wavenumber" if k.imag else "obstacle", "has loss, so no wave is guided for ever; remove the loss"
-        )
+        key = "wavenumber" if statement.wavenumber.imag else "cover_index" if k.imag else "obstacle"
+        raise InputError(key, "has loss, so no wave is guided for ever; remove the loss")
     if not any(obstacle.boundary.binds_waves for obstacle in row.row):
         return []
     gmres = Gmres(settings.krylov, scene.accuracy.algebra)

@@ -29,6 +29,7 @@ from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.solution import propagation, stored
 from fmmbie.solution.diagnostics import REMEDIES, Diagnostics, Report
 from fmmbie.solution.propagation import Errors
+from fmmbie.solution.statement import Statement
 
 # Solves again, that many times more accurately, if it can.
 Sharpen = Callable[[float], tuple[Field, Diagnostics] | None]
@@ -47,7 +48,14 @@ class Solution:
     Arrays have a first axis over the waves if `solve` was given a list of them.
     """
 
-    def __init__(self, field: Field, diagnostics: Diagnostics, sharpen: Sharpen | None = None) -> None:
+    def __init__(
+        self,
+        field: Field,
+        diagnostics: Diagnostics,
+        sharpen: Sharpen | None = None,
+        statement: Statement | None = None,
+    ) -> None:
+        self._statement = statement or Statement(field.scene.structure, field.scene.k)
         self._field, self._diagnostics, self._sharpen = field, diagnostics, sharpen
         self._scheduler = scheduler = field.scheduler
         self._error = self._warned = 0.0
@@ -56,7 +64,7 @@ class Solution:
 
     @property
     def structure(self) -> Structure:
-        return self._scene.structure
+        return self._statement.structure
 
     @property
     def waves(self) -> tuple[Incident, ...]:
@@ -64,7 +72,8 @@ class Solution:
 
     @property
     def wavenumber(self) -> complex:
-        k = self._scene.k
+        """In a medium of index 1."""
+        k = self._statement.wavenumber
         return k if k.imag else k.real
 
     @property
@@ -112,7 +121,7 @@ class Solution:
     def far_field(self, degrees: Any) -> Array:
         """u∞ at these angles from the +x axis, where the outgoing field is about exp(ikr) u∞ / √r."""
         angles = checks.reals("far_field_deg", degrees)
-        self._need_real("far_field_deg")
+        self._statement.check_undamped("far_field_deg")
 
         def compute() -> tuple[Array, Errors]:
             pattern, grazing = self._field.far_field(np.fmod(angles.ravel(), 360))
@@ -123,13 +132,13 @@ class Solution:
 
     def efficiencies(self) -> list[Efficiencies | None]:
         """For each plane wave, its power's shares in the orders of the row without defects; else None."""
-        self._need_real("efficiencies")
+        self._statement.check_undamped("efficiencies")
         with self._timed("far field"):
             return energy.efficiencies(self._field)
 
     def power(self) -> list[Power | None]:
         """For each point source and guided wave, where its power goes; None for a plane wave."""
-        self._need_real("power")
+        self._statement.check_undamped("power")
         with self._timed("far field"):
             found = energy.power(self._field)
             sizes = 2.5 * self._scene.illumination.sizes * np.minimum(1, 10 * self._scene.illumination.sizes)
@@ -146,10 +155,11 @@ class Solution:
 
     @classmethod
     def from_state(cls, tree: dict[str, Any], comm: Any = None) -> "Solution":
-        return cls(*stored.read(tree, Scheduler(Communicator.of(comm))))
+        statement = Statement.from_json(tree["statement"]) if "statement" in tree else None
+        return cls(*stored.read(tree, Scheduler(Communicator.of(comm))), statement=statement)
 
     def _stored(self) -> dict[str, Any]:
-        return stored.write(self._field, self._diagnostics)
+        return stored.write(self._field, self._diagnostics) | {"statement": self._statement.as_json()}
 
     @property
     def _scene(self) -> Scene:
@@ -189,12 +199,6 @@ class Solution:
             )
             warnings.warn(message, AccuracyWarning, stacklevel=_depth())
         return error
-
-    def _need_real(self, key: str) -> None:
-        if self._scene.k.imag:
-            raise InputError(
-                key, "needs a real wavenumber, since with Im k > 0 nothing gets far; remove one of the two"
-            )
 
     def _shaped(self, array: Any) -> Array:
         return array[0] if self._diagnostics.single else array

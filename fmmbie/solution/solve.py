@@ -10,6 +10,7 @@ from fmmbie.errors import InputError
 from fmmbie.fields.field import Field
 from fmmbie.meshing.validation import wavenumber_of
 from fmmbie.problem import limits
+from fmmbie.problem.axis import Axis
 from fmmbie.problem.incident import Incident
 from fmmbie.problem.settings import Settings
 from fmmbie.problem.structure import Structure
@@ -21,14 +22,18 @@ from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.solution.diagnostics import Diagnostics
 from fmmbie.solution.refinement import converged
 from fmmbie.solution.solution import Solution
+from fmmbie.solution.statement import Statement
 
 
 def solve(
     structure: Structure,
     waves: Incident | Sequence[Incident],
-    wavenumber: complex,
+    wavenumber: complex | None = None,
     tolerance: float = 1e-10,
     *,
+    wavelength: float | None = None,
+    frequency: float | None = None,
+    speed: float | None = None,
     comm: Any = None,
     krylov: str = "auto",
     ifb_nodes: int | None = None,
@@ -38,9 +43,12 @@ def solve(
 ) -> Solution:
     """Scatter one incident wave, or each of a list, off a row with defects.
 
+    Give one of `wavenumber`, `wavelength`, and `frequency` with `speed`, as in a medium of index 1.
     The field's error is at most `tolerance` times its size, or else an `AccuracyWarning` says so.
     Every rank of `comm` must call this; by default that is all the ranks of the job.
     """
+    axis, value = Axis.given(wavenumber, wavelength, frequency, speed)
+    wavenumber = axis.wavenumber(value)
     settings = Settings(tolerance, ifb_nodes, krylov=Krylov.choose(krylov, petsc_options))
     scheduler = Scheduler(
         Communicator.of(comm), None if checkpoint is None else Checkpoint(checkpoint), progress
@@ -50,7 +58,7 @@ def solve(
     if scheduler.checkpoint:
         case = digest(structure, listed, wavenumber_of(wavenumber), settings.tolerance, settings.ifb_nodes)
         scheduler.checkpoint.claim(case, scheduler.communicator)
-    return scatter(structure, listed, wavenumber, settings, scheduler, single)
+    return scatter(structure, listed, wavenumber, settings, scheduler, single, axis)
 
 
 def scatter(
@@ -60,13 +68,12 @@ def scatter(
     settings: Settings,
     scheduler: Scheduler | None = None,
     single: bool = False,
+    axis: Axis | None = None,
 ) -> Solution:
     """`solve`, with its options gathered."""
-    scheduler, k, aim = (
-        scheduler or Scheduler(Communicator.of()),
-        wavenumber_of(wavenumber),
-        settings.tolerance,
-    )
+    scheduler, aim = scheduler or Scheduler(Communicator.of()), settings.tolerance
+    statement = Statement(structure, wavenumber, axis or Axis())
+    structure, k = statement.reduced()
     if not waves:
         raise InputError("incident", "there is no incident wave; give at least one")
 
@@ -88,4 +95,4 @@ def scatter(
         aim = max(aim / factor, limits.TIGHTEST_TOLERANCE)
         return run()
 
-    return Solution(*run(), sharpen)
+    return Solution(*run(), sharpen, statement)

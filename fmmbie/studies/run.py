@@ -15,6 +15,7 @@ from fmmbie.results.result import Result
 from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.krylov import Krylov
 from fmmbie.runtime.progress import Progress
+from fmmbie.solution.statement import Statement
 from fmmbie.studies import sweep
 from fmmbie.studies.step import solve_step
 
@@ -52,8 +53,13 @@ def check_case(case: Case) -> Cost:
     extremes = dict.fromkeys([max(ks, key=abs), min(ks, key=abs), max(ks, key=lambda k: k.imag)])
     with blaming(case.path):
         _check_request(case)
-        costs = [predict_cost(case.structure, list(case.waves), k, case.tolerance) for k in extremes]
+        costs = [_cost(case, k) for k in extremes]
     return costs[0]
+
+
+def _cost(case: Case, wavenumber: complex) -> Cost:
+    structure, k = Statement(case.structure, wavenumber).reduced()
+    return predict_cost(structure, list(case.waves), k, case.tolerance)
 
 
 def _check_request(case: Case) -> None:
@@ -61,20 +67,16 @@ def _check_request(case: Case) -> None:
         raise InputError("incident", "is missing; add an [[incident]] with source, angle_deg or mode")
     request = case.output
     Settings(case.tolerance, case.ifb_nodes, krylov=Krylov())
+    largest = max(map(wavenumber_of, case.wavenumbers), key=abs)
+    structure, k = Statement(case.structure, largest).reduced()
     # A point that is out of range would otherwise be found only after the solve.
-    points, k = request.points @ [1, 1j], max(map(wavenumber_of, case.wavenumbers), key=abs)
     try:
-        check_range("output.points", points, case.structure, k, limits.FARTHEST_ABOVE)
+        check_range("output.points", request.points @ [1, 1j], structure, k, limits.FARTHEST_ABOVE)
     except InputError:
-        predict_cost(
-            case.structure, list(case.waves), k, case.tolerance
-        )  # the wavenumber may be the real fault
+        _cost(case, largest)  # the wavenumber may be the real fault
         raise
     far = request.far_field_deg is not None and len(request.far_field_deg) > 0
-    for key, asked in (
-        ("far_field_deg", far),
-        ("efficiencies", request.efficiencies),
-        ("power", request.power),
-    ):
-        if asked and any(k.imag > 0 for k in case.wavenumbers):
-            raise InputError(f"output.{key}", "has no meaning when Im k > 0; remove it, or use a real k")
+    asked = {"far_field_deg": far, "efficiencies": request.efficiencies, "power": request.power}
+    for key in filter(asked.get, asked):
+        for wavenumber in case.wavenumbers:
+            Statement(case.structure, wavenumber).check_undamped(f"output.{key}")

@@ -51,7 +51,7 @@ def supercell(structure: Structure, size: int) -> Structure:
     defects = {
         big: joined([structure.contents(big * size + offset) for offset in offsets]) for big in touched
     }
-    return Structure(joined([structure.row] * size), defects, size * structure.period)
+    return Structure(joined([structure.row] * size), defects, size * structure.period, structure.cover)
 
 
 def rows(runs: Sequence[Run], weak: bool) -> list[dict[str, Any]]:

@@ -1,6 +1,7 @@
 """One wavenumber of a case."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 from fmmbie.cases.case import Case
@@ -18,6 +19,7 @@ def solve_step(case: Case, wavenumber: complex, options: dict[str, Any]) -> tupl
         solution = solve(
             case.structure, list(case.waves), wavenumber, case.tolerance, ifb_nodes=case.ifb_nodes, **options
         )
+        solution._statement = replace(solution._statement, axis=case.axis)
         outputs = compute(solution, case.output)
     missed = []
     for warning in caught:

@@ -3,7 +3,7 @@
 import json
 import shutil
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from time import perf_counter
 from typing import Any
 
@@ -100,8 +100,11 @@ def _fingerprint(case: Case) -> str:
     """Folders on users' disks carry this, so it must stay the same for every case that could be written."""
     request = case.output
     problem = case.structure, case.waves, case.sweep, case.tolerance, case.ifb_nodes
+    axis = [] if case.axis.name == "wavenumber" else [case.axis]
     outputs = request.points, request.grid_shape, request.gradient, request.far_field_deg
-    return digest(FINGERPRINT_SALT, *problem, *outputs, request.efficiencies, request.power, request.solution)
+    return digest(
+        FINGERPRINT_SALT, *problem, *outputs, request.efficiencies, request.power, request.solution, *axis
+    )
 
 
 def _resume_or_solve(
@@ -126,7 +129,9 @@ def _resume_or_solve(
     except SingularError as error:
         # One band edge must not cost the rest of the sweep.
         step = Step(
-            blank(case.output, case.waves, k), {"singular": str(error), "warnings": [str(error)]}, None
+            blank(case.output, case.waves, k, case.axis),
+            {"singular": str(error), "warnings": [str(error)]},
+            None,
         )
     if checkpoint and group_communicator.rank == 0:
         checkpoint.save(name, step.pack())
@@ -142,12 +147,13 @@ def _summary(case: Case, reports: list[Tree], ranks: int, seconds: float) -> Tre
     worst = ("unknowns", "ifb_nodes", "gmres_iterations", "error_estimate")
     return {
         "version": VERSION,
+        "axis": asdict(case.axis),
         "ranks": ranks,
         "krylov": solved[0]["krylov"] if solved else None,
         **{key: max((report[key] for report in solved), default=0) for key in worst},
         "seconds": {**stages, "total": seconds},
         "warnings": [
-            f"at k = {k:.10g}: {message}"
+            f"at {case.axis.describe(k, 10)}: {message}"
             for k, report in zip(case.sweep, reports, strict=True)
             for message in report["warnings"]
         ],

@@ -54,7 +54,8 @@ def test_json_on_three_ranks_is_one_object_with_the_stored_answer(command):
     for key in ("total", "far_field"):
         assert abs(pairs(got[key]) - pairs(want[key])).max() < 1e-10
     for mine, theirs in zip(got["efficiencies"], want["efficiencies"], strict=True):
-        assert mine == (theirs and {key: pytest.approx(value, abs=1e-10) for key, value in theirs.items()})
+        assert (mine is None) == (theirs is None)
+        assert all(mine[key] == pytest.approx(value, abs=1e-10) for key, value in (theirs or {}).items())
     assert got["report"]["ranks"] == 3
     stages = [re.sub(r" \d+/\d+$", "", line.partition("] ")[2]) for line in done.stderr.splitlines()]
     assert stages

@@ -42,9 +42,7 @@ def singular_wavenumber(obstacle, beta, bracket):
 
     def cell_problem(k):
         scene = Scene.prepare(Structure(obstacle), [], complex(k), Settings(1e-12))
-        background = Background.of(
-            Cells.solve(scene, Gmres(Krylov(), 1e-14), Scheduler()), Scheduler()
-        )
+        background = Background.of(Cells.solve(scene, Gmres(Krylov(), 1e-14), Scheduler()), Scheduler())
         return background, Bloch.at(scene.phase, np.array([beta]))
 
     def inverse_echo(k):

@@ -10,7 +10,7 @@ from fmmbie.geometry import shapes
 from fmmbie.geometry.curve import Curve
 from fmmbie.geometry.points import Points
 from fmmbie.numerics.arrays import Array
-from fmmbie.problem import incident, materials
+from fmmbie.problem import axis, dispersion, incident, materials
 from fmmbie.problem.structure import Obstacle
 from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.split_matrix import SplitMatrix, assemble
@@ -26,6 +26,7 @@ RECORDS: dict[str, Any] = {
         shapes.Circle, shapes.Drop, shapes.Ellipse, shapes.Kite, shapes.Polygon, shapes.Rectangle,
         shapes.Star, Curve,
         materials.Hard, materials.Impedance, materials.Penetrable, materials.Soft,
+        materials.Contrast, dispersion.Dispersive, dispersion.Formula, dispersion.Tabulated, axis.Axis,
         incident.GuidedWave, incident.PlaneWave, incident.PointSource, Obstacle, complex,
     )
 }  # fmt: skip

@@ -1,0 +1,66 @@
+"""The way in which a user gives the frequency: as a wavenumber, a wavelength, or a frequency with a speed."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from fmmbie.errors import InputError
+from fmmbie.numerics import checks
+
+NAMES = ("wavenumber", "wavelength", "frequency")
+TYPED_DIGITS = 15  # a decimal of this length survives the trip to a wavenumber and back
+
+
+@dataclass(frozen=True)
+class Axis:
+    """k = 2π / wavelength = 2π frequency / `speed`, all in a medium of index 1."""
+
+    name: str = "wavenumber"
+    speed: float | None = None
+    unit: str | None = None  # of length, for labels
+
+    def __post_init__(self) -> None:
+        if self.name == "frequency" and self.speed is None:
+            raise InputError("speed", "is missing; a frequency needs the wave's speed, such as 343 for air")
+        if self.speed is not None and self.name != "frequency":
+            raise InputError("speed", f"has no use beside {self.name}; remove it, or give a frequency")
+        if self.speed is not None:
+            checks.settle(self, speed=checks.positive("speed", self.speed))
+
+    @classmethod
+    def given(cls, wavenumber: Any, wavelength: Any, frequency: Any, speed: Any) -> tuple["Axis", Any]:
+        """The axis of the one argument that is not None, and that argument."""
+        values = dict(zip(NAMES, (wavenumber, wavelength, frequency), strict=True))
+        names = [name for name, value in values.items() if value is not None]
+        if not names:
+            raise InputError("wavenumber", "is missing; add it, or wavelength, or frequency with speed")
+        if len(names) > 1:
+            raise InputError(names[1], f"gives the frequency again, after {names[0]}; keep one of the two")
+        return cls(names[0], speed), values[names[0]]
+
+    def wavenumber(self, value: Any) -> complex:
+        """A float, unless a complex wavenumber was given."""
+        if self.name == "wavenumber":
+            k = checks.complex_number(self.name, value)
+            return k if k.imag else k.real
+        value = checks.positive(self.name, value)
+        return math.tau * value / self.speed if self.speed else math.tau / value
+
+    def value(self, k: complex) -> complex:
+        """The inverse of `wavenumber`, which gives back a typed number exactly."""
+        if self.name == "wavenumber":
+            return k if k.imag else k.real
+        value = k.real * self.speed / math.tau if self.speed else math.tau / k.real
+        typed = float(f"{value:.{TYPED_DIGITS}g}")
+        return typed if self.wavenumber(typed) == k.real else value
+
+    def describe(self, k: complex, digits: int = 6) -> str:
+        name = "k" if self.name == "wavenumber" else self.name
+        return f"{name} = {self.value(k):.{digits}g}{self._suffix(' {}')}"
+
+    @property
+    def label(self) -> str:
+        return "wavenumber k" if self.name == "wavenumber" else self.name + self._suffix(" ({})")
+
+    def _suffix(self, form: str) -> str:
+        return form.format(self.unit.replace("u", "µ")) if self.unit and self.name == "wavelength" else ""

@@ -9,14 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fmmbie.floquet.ports import Ports
-from fmmbie.fmm.skeleton import Skeleton, pivot_rows
-from fmmbie.numerics.arrays import Array, chunks
+from fmmbie.floquet.ports import Ports, spanning
+from fmmbie.numerics.arrays import Array
 from fmmbie.numerics.dense import LU, lu_of, lu_solve
 from fmmbie.potentials.kernels import Functionals
 from fmmbie.runtime.scheduler import Scheduler
-
-PROBED_ENTRIES = 2**18  # to a task
 
 
 @dataclass(frozen=True)
@@ -33,19 +30,12 @@ class Channels:
         cls, ports: Ports, users: Sequence[Functionals], accuracy: float, scheduler: Scheduler
     ) -> "Channels":
         """Those that span the far fields of `users`, to either side. Collective."""
-        every = Functionals.join(users)
-
-        def spanning(fields: Array) -> Array:
-            return fields[:, Skeleton.of(fields, accuracy).kept]
+        every = Functionals.join([*users, *(ports.mirrored(own) for own in users)])
 
         def probed(part: slice) -> Array:
-            fields = np.hstack([ports.probe(every[part], side) for side in (1, -1)])
-            return spanning(fields) if len(parts) > 1 else fields
+            return ports.probe(every[part], 1)
 
-        parts = list(chunks(len(every), max(len(ports) / 4, PROBED_ENTRIES / len(ports))))
-        found = np.hstack(scheduler.map(probed, parts))
-        ((fields,),) = scheduler.map(lambda _: (spanning(found),), [None])
-        proxies = pivot_rows(fields)[: fields.shape[1]]
+        _, proxies, fields = spanning(probed, len(every), accuracy, scheduler)
         return cls(ports, ports.charges_of(fields), proxies, lu_of(fields[proxies]))
 
     def __len__(self) -> int:

@@ -5,6 +5,7 @@ reciprocity, a field from the far right is known throughout the box from its val
 mirror images do the same for the left. Port vectors hold right-going waves first, then left-going.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,6 +20,7 @@ from fmmbie.potentials.kernels import CACHE_ENTRIES, Functionals, combine, order
 from fmmbie.runtime.scheduler import Scheduler
 
 LEAST_GAP = 0.6  # in periods, between a box and the nearest far one; closer costs ports, farther neighbours
+FIELDS_TO_A_TASK = 420  # enough that a run of them has a few times fewer in its skeleton
 
 
 @dataclass(frozen=True)
@@ -52,20 +54,17 @@ class Ports:
         spacing = min(box.gap / 12, 2.4 / abs(k))
         inset = min(1 / abs(k), box.half.real / 8, box.half.imag / 8)
         # A second layer makes up for the box's interior resonances.
-        candidates = np.concatenate([_rim(box.half, spacing), _rim(box.half - inset * (1 + 1j), spacing)])
-        proxies = _far_rim(k, box, spacing)
+        outer = _rim(box.half, spacing)
+        inner = outer.real * (1 - inset / box.half.real) + 1j * outer.imag * (1 - inset / box.half.imag)
+        candidates, proxies = np.column_stack([outer, inner]).ravel(), _far_rim(k, box, spacing)
         sources, trial = (
             Functionals.plain(Points.at(candidates + box.centre)),
             cls(k, box, candidates, proxies),
         )
-        parts = list(chunks(len(candidates), 16 * CACHE_ENTRIES / len(proxies)))
-        fields = np.hstack(scheduler.map(lambda part: trial.probe(sources[part], 1), parts))
-
-        def choose(_: None) -> tuple[Array, Array]:
-            kept = Skeleton.of(fields, accuracy).kept
-            return candidates[kept], proxies[pivot_rows(fields[:, kept])[: len(kept)]]
-
-        return cls(k, box, *scheduler.map(choose, [None], inputs=lambda _: (k, box, accuracy))[0])
+        kept, matched, _ = spanning(
+            lambda part: trial.probe(sources[part], 1), len(sources), accuracy, scheduler
+        )
+        return cls(k, box, candidates[kept], proxies[matched])
 
     def __len__(self) -> int:
         return 2 * len(self.points)
@@ -87,6 +86,12 @@ class Ports:
             radial = [part * phase for part in slow_hankels(k, r, orders(tests, functionals))]
             result[rows] = combine(k, tests, functionals, gap, r, radial)
         return result
+
+    def mirrored(self, sources: Functionals) -> Functionals:
+        """Those that send to the right what these send to the left."""
+        offsets = sources.points - Points.at(self.box.centre)
+        points = Points.around(self.box.centre, -offsets.conj())
+        return Functionals(points, -sources.normal.conj(), sources.mono, sources.di)
 
     def charges_of(self, fields: Array) -> Array:
         """(points, fields): the charges that make these `fields` at the proxies."""
@@ -113,6 +118,28 @@ class Ports:
     @cached_property
     def _lu(self) -> tuple[Array, Array]:
         return lu_factor(self.probe(Functionals.plain(Points.around(self.box.centre, self.points)), 1))
+
+
+def spanning(
+    fields: Callable[[slice], Array], count: int, accuracy: float, scheduler: Scheduler
+) -> tuple[Array, Array, Array]:
+    """Of `count` fields at the proxies: a few that span all, proxies to tell those apart, and their values.
+
+    Neighbours are much alike, so the ranks first thin out runs of them. Collective.
+    """
+    parts = list(chunks(count, FIELDS_TO_A_TASK))
+
+    def thinned(part: slice) -> tuple[Array, Array]:
+        own = fields(part)
+        kept = Skeleton.of(own, accuracy / 2).kept if len(parts) > 1 else np.arange(own.shape[1])
+        return part.start + kept, own[:, kept]
+
+    def chosen(found: list[tuple[Array, Array]]) -> tuple[Array, Array, Array]:
+        numbers, values = map(np.hstack, zip(*found, strict=True))
+        kept = Skeleton.of(values, accuracy, min(values.shape) / 4).kept
+        return numbers[kept], pivot_rows(values[:, kept])[: len(kept)], values[:, kept]
+
+    return scheduler.map(chosen, [scheduler.map(thinned, parts)])[0]
 
 
 def _rim(half: complex, spacing: float) -> Array:

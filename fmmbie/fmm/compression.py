@@ -5,20 +5,21 @@ others follow. A ring of proxies stands for everything that is not near. The ran
 together, and between levels they tell each other only which unknowns they have kept.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
+from fmmbie.fmm.rings import Ring
 from fmmbie.fmm.skeleton import Skeleton
 from fmmbie.fmm.tree import Cluster, Tree
-from fmmbie.geometry.locate import overlapping
 from fmmbie.geometry.points import Points
 from fmmbie.numerics.arrays import Array, spans
 from fmmbie.runtime.communicator import Communicator
 
-RING = 1.6  # the proxies' radius over the cluster's: a wider ring has fewer proxies but more near points
+PARENT_KEEPS = 0.8  # seldom more than this share of what its children kept
 ROWS, COLUMNS = SIDES = 0, 1
 
 Disks = tuple[Array, Array]  # centres and radii
@@ -32,13 +33,19 @@ class Kernel(Protocol):
 
     @property
     def reach(self) -> Array:
-        """An entry may be anything at all within the reach of its row or its column."""
+        """From each point, how far its column's corrections may go."""
 
     @property
     def wavenumber(self) -> float: ...
 
     def block(self, rows: Array, columns: Array) -> Array:
         """Either the rows or the columns are all this rank's own."""
+
+    def corrected(self, unknowns: Array, outgoing: bool) -> Array:
+        """The rows of these columns, or the columns of these rows, where an entry is no plain field."""
+
+    def likeness(self, unknowns: Array) -> Hashable:
+        """Equal for sets that differ by a rigid motion; None if that is not known."""
 
     def against(self, unknowns: Array, ring: Points, outgoing: bool) -> Array:
         """(proxies, unknowns): the fields of those columns on `ring`, or the ring's fields in those rows."""
@@ -127,33 +134,42 @@ def compress(
     advance: Callable[[float], None] = lambda share: None,
 ) -> Compression:
     """Collective. A cluster whose ring is clear of the disks `outside` is open."""
-    clusters, reach = tree.clusters, np.zeros(len(tree.clusters))
-    for c, cluster in enumerate(clusters):
-        own = (
-            reach[list(cluster.children)]
-            if cluster.children
-            else kernel.reach[tree.unknowns[cluster.members]]
-        )
-        reach[c] = own.max()
+    clusters = tree.clusters
     heights, counts = zip(
         *communicator.gather((max((cluster.height for cluster in clusters), default=0), len(clusters))),
         strict=True,
     )
-    is_open = _clear(tree, reach, outside) if outside and sum(counts) > 1 else np.zeros(len(clusters), bool)
-    compression = Compression(tree, ({}, {}), ({}, {}), is_open)
+    compression = Compression(tree, ({}, {}), ({}, {}), np.zeros(len(clusters), bool))
+    shared: dict[Hashable, Skeleton] = {}
+    outside = outside if sum(counts) > 1 else None
     for height in range(max(heights) + 1):
-        front = _Front.gather(compression, reach, height, communicator)
+        front = _Front.gather(kernel, compression, height, communicator)
         for place, c in enumerate(front.own, front.first_own):
-            if clusters[c].height != height:
+            if (cluster := clusters[c]).height != height:
                 continue
+            may_open = compression.open[list(cluster.children)].all()
+            reach = kernel.reach[tree.unknowns[cluster.members]].max()
+            ring, compression.open[c] = front.ring(
+                place, cluster, outside if may_open else None, reach, accuracy
+            )
             for side in SIDES:
                 own = compression.active(side, c)
-                skeleton = Skeleton.of(
-                    front.interactions(kernel, place, side, own, is_open[c], accuracy), accuracy
-                )
+                near, used = front.others(place, side, own, ring, compression.open[c])
+                likeness = kernel.likeness(own) if used and not (len(near) or ring.half or height) else None
+                if not (skeleton := shared.get((likeness, side))):
+                    matrix = _interactions(kernel, side, own, near, used)
+                    skeleton = Skeleton.of(matrix, accuracy, len(own) * PARENT_KEEPS if height else 0)
+                if likeness:
+                    shared[likeness, side] = skeleton
                 compression.skeletons[side][c], compression.kept[side][c] = skeleton, own[skeleton.kept]
             advance(1 / len(clusters))
     return compression
+
+
+def _interactions(kernel: Kernel, side: int, own: Array, near: Array, ring: Ring | None) -> Array:
+    """(others, own): all that the rows or columns `own` meet."""
+    direct = kernel.block(near, own) if side == COLUMNS else kernel.block(own, near).T
+    return np.concatenate([kernel.against(own, ring.points, side == COLUMNS), direct]) if ring else direct
 
 
 @dataclass(frozen=True)
@@ -163,17 +179,17 @@ class _Front:
     Cluster i has `counts[side][i]` unknowns still standing, which are laid end to end in `standing[side]`.
     """
 
+    kernel: Kernel
     own: list[int]
     first_own: int
     centres: Array
     radii: Array
-    reach: Array
     counts: tuple[Array, Array]
     standing: tuple[Array, Array]
 
     @classmethod
     def gather(
-        cls, compression: Compression, reach: Array, height: int, communicator: Communicator
+        cls, kernel: Kernel, compression: Compression, height: int, communicator: Communicator
     ) -> "_Front":
         clusters, own, pending = compression.tree.clusters, [], list(compression.tree.roots)
         while pending:
@@ -193,58 +209,54 @@ class _Front:
             (
                 np.array([clusters[c].centre for c in own], complex),
                 np.array([clusters[c].radius for c in own]),
-                reach[own],
                 *(np.array(list(map(len, side)), int) for side in standing),
                 *(np.concatenate([np.zeros(0, int), *side]) for side in standing),
             )
         )
-        centres, radii, reaches, row_counts, column_counts, rows, columns = map(
+        centres, radii, row_counts, column_counts, rows, columns = map(
             np.concatenate, zip(*everyones, strict=True)
         )
         first_own = sum(len(part[0]) for part in everyones[: communicator.rank])
-        return cls(own, first_own, centres, radii, reaches, (row_counts, column_counts), (rows, columns))
+        return cls(kernel, own, first_own, centres, radii, (row_counts, column_counts), (rows, columns))
 
-    def interactions(
-        self, kernel: Kernel, i: int, side: int, own: Array, is_open: bool, accuracy: float
-    ) -> Array:
-        """(others, own): all that the unknowns `own` of cluster i meet, through a ring if that is less."""
-        others = np.arange(len(self.centres)) != i
-        near = self._standing(1 - side, others & self._near(i, self.centres, self.radii, self.reach))
-        near = near[self._near(i, kernel.points[near], 0, kernel.reach[near])]
-        proxies, parts = _proxy_count(kernel.wavenumber * self.radii[i], accuracy), []
-        if is_open or self.counts[1 - side][others].sum() - len(near) > proxies:
-            radius = max(RING * self.radii[i], self.radii[i] + self.reach[i])
-            ring = radius * np.exp(2j * np.pi * np.arange(proxies) / proxies)
-            parts.append(kernel.against(own, Points.around(self.centres[i], ring), side == COLUMNS))
-        else:
-            near = self._standing(1 - side, others)
-        parts.append(kernel.block(near, own) if side == COLUMNS else kernel.block(own, near).T)
-        return np.concatenate(parts)
+    def ring(
+        self, i: int, cluster: Cluster, outside: Disks | None, reach: float, accuracy: float
+    ) -> tuple[Ring, bool]:
+        """The cheaper ring for cluster i, and whether it is clear of the disks `outside`."""
+
+        def judged(ring: Ring) -> tuple[int, Ring, bool]:
+            clear = outside is not None and ring.is_clear(*outside, reach)
+            return (ring.proxies + len(self._near(i, ROWS, ring))) * (2 - clear), ring, clear
+
+        arguments = cluster, self.kernel.wavenumber, accuracy
+        best, tight = judged(Ring.round(*arguments)), Ring.tight(*arguments)
+        if cluster.children and best[0] > tight.proxies:
+            best = min(best, judged(tight), key=lambda option: option[0])
+        return best[1:]
+
+    def others(self, i: int, side: int, own: Array, ring: Ring, is_open: bool) -> tuple[Array, Ring | None]:
+        """What the rows or columns `own` of cluster i meet one by one, and the ring if it stands for more."""
+        corrected = self.kernel.corrected(own, side == COLUMNS)
+        homes, others = self._homes[1 - side][corrected], np.arange(len(self.centres)) != i
+        near = np.union1d(self._near(i, 1 - side, ring), corrected[(homes >= 0) & (homes != i)])
+        if is_open or self.counts[1 - side][others].sum() - len(near) > ring.proxies:
+            return near, ring
+        return self._standing(1 - side, others), None
+
+    def _near(self, i: int, side: int, ring: Ring) -> Array:
+        clusters = ring.beyond(self.centres) <= self.radii
+        clusters[i] = False
+        near = self._standing(side, clusters)
+        return near[ring.beyond(self.kernel.points[near]) <= 0]
 
     def _standing(self, side: int, chosen: Array) -> Array:
         counts = self.counts[side]
         return self.standing[side][spans((np.cumsum(counts) - counts)[chosen], counts[chosen])[1]]
 
-    def _near(self, i: int, centres: Array, radii: Array | float, reach: Array) -> Array:
-        """Which of these disks meet the ring of cluster i, or come within reach of it."""
-        clearance = np.maximum((RING - 1) * self.radii[i], np.maximum(self.reach[i], reach))
-        return np.abs(centres - self.centres[i]) - radii <= self.radii[i] + clearance
-
-
-def _clear(tree: Tree, reach: Array, outside: Disks) -> Array:
-    """Which clusters have their rings, and those of all below them, clear of the disks."""
-    centres = np.array([cluster.centre for cluster in tree.clusters], complex)
-    radii = np.array([cluster.radius for cluster in tree.clusters])
-    clear = np.ones(len(centres), bool)
-    clear[overlapping(centres, np.maximum(RING * radii, radii + reach), outside[0], 2 * outside[1])[0]] = (
-        False
-    )
-    for c, cluster in enumerate(tree.clusters):
-        clear[c] &= clear[list(cluster.children)].all()
-    return clear
-
-
-def _proxy_count(size: float, accuracy: float) -> int:
-    """Twice the order of the last multipole that matters on the ring of a cluster with kr = `size`."""
-    digits = -np.log10(accuracy)
-    return 2 * int(np.hypot(size + 1.8 * digits ** (2 / 3) * np.cbrt(size), digits / np.log10(RING)) + 2)
+    @cached_property
+    def _homes(self) -> Array:
+        """(sides, unknowns): the cluster in which each still stands, or -1."""
+        homes = np.full((2, len(self.kernel.points)), -1, np.int32)
+        for home, standing, counts in zip(homes, self.standing, self.counts, strict=True):
+            home[standing] = np.repeat(np.arange(len(counts)), counts)
+        return homes

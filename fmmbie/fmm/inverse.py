@@ -6,7 +6,9 @@ children's scattering matrices, and Z = I + S B couples them. For a leaf, Z is i
 At the top, Z couples the roots of all ranks, and nothing comes in.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +47,7 @@ class Inverse:
     def of(cls, plan: Plan) -> "Inverse":
         tree, (rows, columns) = plan.compression.tree, plan.compression.skeletons
         factors, responses, scattering = [], [], dict[int, Array]()  # the last is V Z⁻¹ S U
+        shared = _once_for_each()
         for c, cluster in enumerate(tree.clusters):
             if cluster.children:
                 first, second = (scattering.pop(child) for child in cluster.children)
@@ -53,8 +56,8 @@ class Inverse:
                 upper, lower = np.split(rows[c].spread(np.eye(len(rows[c].kept))), [first.shape[1]])
                 response = factor.solve(np.concatenate([first @ upper, second @ lower]))
             else:
-                factor = Factor(inverse_of(plan.blocks[c][0]))
-                response = rows[c].gather(factor.inverse.T).T
+                factor = shared(lambda block: Factor(inverse_of(block)), plan.blocks[c][0])
+                response = shared(lambda own, skeleton: skeleton.gather(own.inverse.T).T, factor, rows[c])
             factors.append(factor)
             responses.append(response)
             scattering[c] = columns[c].gather(response)
@@ -85,3 +88,16 @@ class Inverse:
                 compression.skeletons[ROWS][c].spread_onto(incoming, output)
             compression.hand_down(c, output, x, received)
         return x
+
+
+def _once_for_each() -> Callable[..., Any]:
+    """Calls a function, unless it has seen those very arguments. Congruent leaves have the same ones."""
+    known: dict[tuple[int, ...], Any] = {}
+
+    def call(function: Callable[..., Any], *arguments: object) -> Any:
+        key = tuple(map(id, arguments))
+        if key not in known:
+            known[key] = function(*arguments)
+        return known[key]
+
+    return call

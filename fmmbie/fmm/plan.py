@@ -3,7 +3,7 @@
 Siblings interact through their skeletons alone. So do the roots of all the ranks' subtrees, at the top.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,12 +27,17 @@ class Plan:
     def of(cls, kernel: Kernel, compression: Compression, communicator: Communicator) -> "Plan":
         tree, (rows, columns) = compression.tree, compression.kept
         blocks: list[tuple[Array, ...]] = []
+        leaves: dict[Hashable, Array] = {}  # congruent ones share a block
         for cluster in tree.clusters:
             if cluster.children:
                 pairs = cluster.children, cluster.children[::-1]
                 blocks.append(tuple(kernel.block(rows[i], columns[j]) for i, j in pairs))
-            else:
-                blocks.append((kernel.block(tree.unknowns[cluster.members], tree.unknowns[cluster.members]),))
+                continue
+            own = tree.unknowns[cluster.members]
+            likeness = kernel.likeness(own) or own[0]
+            if likeness not in leaves:
+                leaves[likeness] = kernel.block(own, own)
+            blocks.append((leaves[likeness],))
         everyones = communicator.gather(
             np.concatenate([tree.unknowns[:0], *(columns[root] for root in tree.roots)])
         )

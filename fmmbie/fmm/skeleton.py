@@ -3,15 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy import sparse
+from scipy.linalg import blas, lapack
 
 from fmmbie.numerics.arrays import Array
 
-PIVOTED_QR_UP_TO = 2**16  # entries; beyond that its matrix-vector work loses to LU and a plain QR
+PIVOTED_QR_UP_TO = (
+    2**21
+)  # entries; once they outgrow the cache, its matrix-vector work loses to LU and a plain QR
 FIRST_SKETCH = 96  # rows: a quarter more than the rank of a smooth stretch of boundary at full accuracy
 SKETCH_SHARE = 0.8  # a rank is trusted up to this share of the sketch's rows
 GROWTH = 1.6  # of a sketch that was too small
 QR_BLOCK = 32
+MIXTURES = 8  # that each row enters; a sparse sketch then does as well as a full one (Tropp et al., 2019)
 
 
 @dataclass(frozen=True)
@@ -23,12 +27,18 @@ class Skeleton:
     weights: Array
 
     @classmethod
-    def of(cls, matrix: Array, accuracy: float) -> "Skeleton":
+    def of(cls, matrix: Array, accuracy: float, guess: float = 0) -> "Skeleton":
         """Keep columns until each of the others is matched to `accuracy` times the longest.
 
         A few random mixtures of the rows have the same relations among their columns as all the rows.
+        A good `guess` of the rank, on the high side, saves time.
         """
-        sketch, rows = matrix[:0].astype(complex), max(FIRST_SKETCH, min(matrix.shape) // 4)
+        sketch, rows = (
+            matrix[:0].astype(complex),
+            int(max(FIRST_SKETCH, guess / SKETCH_SHARE or min(matrix.shape) / 4)),
+        )
+        if len(matrix) <= rows and 0 < matrix.size <= PIVOTED_QR_UP_TO:
+            return cls._of_triangle(*_pivoted(matrix.astype(complex)), accuracy)
         while True:
             sketch = np.concatenate([sketch, mixed(matrix, rows - len(sketch), (rows,))])
             if skeleton := cls.of_sketch(sketch, accuracy):
@@ -38,21 +48,17 @@ class Skeleton:
     @classmethod
     def of_sketch(cls, sketch: Array, accuracy: float) -> "Skeleton | None":
         """As `of`, from such mixtures; None if they are too few to tell."""
-        rows, count = sketch.shape
-        if not sketch.any():
-            return cls(np.arange(0), np.arange(count), np.zeros((0, count), complex))
-        triangle, order, left = _pivoted(sketch, sketch.size <= PIVOTED_QR_UP_TO)
+        triangle, order, left = _pivoted(sketch)
         # Each column that is fitted uses up a row, and makes what is left look smaller.
-        left *= rows / (rows - np.arange(len(left)))
-        rank = np.count_nonzero(np.minimum.accumulate(left) > accuracy * left[0])
-        if rank > SKETCH_SHARE * rows:
-            return None
-        weights = solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:], check_finite=False)
-        return cls(order[:rank], order[rank:], weights)
+        rows = len(sketch)
+        skeleton = cls._of_triangle(triangle, order, left * rows / (rows - np.arange(len(left))), accuracy)
+        return skeleton if len(skeleton.kept) <= SKETCH_SHARE * rows or not len(skeleton.dropped) else None
 
-    @property
-    def arrays(self) -> tuple[Array, Array, Array]:
-        return self.kept, self.dropped, self.weights
+    @classmethod
+    def _of_triangle(cls, triangle: Array, order: Array, left: Array, accuracy: float) -> "Skeleton":
+        rank = np.count_nonzero(np.minimum.accumulate(left) > accuracy * left[:1])
+        weights = blas.ztrsm(1, triangle[:rank, :rank], triangle[:rank, rank:])
+        return cls(order[:rank], order[rank:], weights)
 
     def gather(self, strengths: Array) -> Array:
         """Strengths on the kept columns that act like `strengths` on all."""
@@ -72,14 +78,18 @@ class Skeleton:
 
 def mixed(matrix: Array, rows: int, seed: tuple[int, ...]) -> Array:
     """That many random mixtures of the rows."""
-    mixture = np.random.default_rng(seed).standard_normal((rows, len(matrix)))
+    random, count = np.random.default_rng(seed), MIXTURES * len(matrix)
+    entries = random.standard_normal(count) * np.sqrt(rows / MIXTURES), random.integers(rows, size=count)
+    mixture = sparse.csc_array((*entries, np.arange(0, count + 1, MIXTURES)), shape=(rows, len(matrix)))
     return (mixture @ np.ascontiguousarray(matrix, complex).view(float)).view(complex)
 
 
-def _pivoted(sketch: Array, greedily: bool) -> tuple[Array, Array, Array]:
+def _pivoted(sketch: Array) -> tuple[Array, Array, Array]:
     """R of a pivoted QR factorisation, the columns' order, and the longest column left at each step."""
     size, count = min(sketch.shape), sketch.shape[1]
-    if greedily:
+    if not sketch.any():
+        return sketch, np.arange(count), np.zeros(0)
+    if sketch.size <= PIVOTED_QR_UP_TO:
         packed, order = lapack.zgeqp3(sketch, lwork=(count + 1) * QR_BLOCK)[:2]
         return packed, order.astype(int) - 1, np.abs(np.diagonal(packed))
     # On rows that are random mixtures, partial pivoting finds the important columns too.

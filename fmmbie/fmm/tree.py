@@ -16,9 +16,10 @@ Homes = list[tuple[Array, Array]]
 
 @dataclass(frozen=True)
 class Cluster:
-    """A disk, and the run of the rank's unknowns that lies in it. `children` index the tree."""
+    """A run of the rank's unknowns, with a box and a disk round it. `children` index the tree."""
 
     centre: complex
+    half: complex  # half the box's width and height
     radius: float
     children: tuple[int, ...]
     members: slice
@@ -56,10 +57,12 @@ class Tree:
 
         def grow(members: slice) -> int:
             z = points[unknowns[members]]
-            centre = _box(z)[0]
             children = tuple(map(grow, halve(members))) if len(z) > leaf else ()
+            # A leaf's disk turns with its points, so that congruent leaves can share their skeletons.
+            centre = _box(z)[0] if children else z.mean()
+            half = complex(np.abs((z - centre).real).max(), np.abs((z - centre).imag).max())
             height = 1 + max((clusters[child].height for child in children), default=-1)
-            clusters.append(Cluster(centre, float(np.abs(z - centre).max()), children, members, height))
+            clusters.append(Cluster(centre, half, float(np.abs(z - centre).max()), children, members, height))
             return len(clusters) - 1
 
         def plant(members: slice, roots: int) -> list[int]:

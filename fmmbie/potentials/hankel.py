@@ -13,8 +13,8 @@ from scipy import special
 from fmmbie.numerics.arrays import Array
 
 DEGREE = 8
-# A point every 1/48 in log z + z/5 leaves the first dropped term below rounding, near zero and far from it.
-PER_LOG, PER_UNIT = 48, 10
+# Points this dense leave the first dropped term below rounding, near zero and far from it.
+PER_OCTAVE, PER_UNIT = 48, 10
 LOWEST, HIGHEST = 2.0**-16, 2.0**14  # outside these the table would outgrow the processor's cache
 ASYMPTOTIC_FROM = 40  # here the 15th term of Hankel's expansion is below rounding
 
@@ -61,9 +61,9 @@ def slow_hankels(k: complex, r: Array, count: int) -> list[Array]:
 
 
 def _place(z: Array) -> Array:
-    place = np.log(z)
-    place *= PER_LOG
-    place += PER_UNIT * z - PER_LOG * np.log(LOWEST)
+    """A float's bits, read as an integer, follow its logarithm closely enough and cost nothing."""
+    place = (z.view(np.int64) - np.float64(LOWEST).view(np.int64)) * (PER_OCTAVE / 2**52)
+    place += PER_UNIT * z
     return place
 
 
@@ -78,7 +78,8 @@ def _exactly(order: int, ray: complex, z: Array) -> Array:
 def _table(ray: complex, top: float) -> tuple[Array, Array]:
     """The centres z, and the Taylor coefficients (degree, centre) of (i/4) H0(ray · z) about them."""
     places = np.arange(int(_place(np.array([top]))[0]) + 1) + 0.5
-    centres = PER_LOG / PER_UNIT * special.wrightomega(places / PER_LOG + np.log(LOWEST * PER_UNIT / PER_LOG))
+    octaves = 2.0 ** np.arange(np.log2(LOWEST), np.log2(HIGHEST) + 2)
+    centres = np.interp(places, _place(octaves), octaves)
     series = np.zeros((DEGREE + 2, len(centres)), complex)  # the last row stands for the degree -1
     series[0], series[1] = (
         0.25j * special.hankel1(0, ray * centres),

@@ -74,15 +74,30 @@ class Operator:
 
     @cached_property
     def reach(self) -> Array:
-        reach = 1.5 * self.source.outline.panels.lengths
-        reach[self.source.outline.corner_zones] = (
-            reach[self.source.outline.corner_zones].sum(axis=1, keepdims=True) / 1.4
-        )
-        return reach[self.source.panel_of]
+        return 1.5 * self.source.outline.panels.lengths[self.source.panel_of]
+
+    def corrected(self, unknowns: Array, outgoing: bool) -> Array:
+        table, start = self.corrections, self.source.panel_start
+        if outgoing:
+            panels, rows = self._by_panel
+            return rows[_matches(panels, np.unique(self.source.panel_of[unknowns]))[1]]
+        panels = np.unique(table.panel[_matches(table.row, unknowns)[1]])
+        return spans(start[panels], start[panels + 1] - start[panels])[1]
+
+    @cached_property
+    def _by_panel(self) -> tuple[Array, Array]:
+        order = np.argsort(self.corrections.panel)
+        return self.corrections.panel[order], self.corrections.row[order]
 
     @cached_property
     def wavenumber(self) -> float:
         return max(abs(side.k) for body in self.source.bodies for side in body.sides)
+
+    def likeness(self, unknowns: Array) -> Hashable:
+        """That of a body, if these ascending unknowns are all its own."""
+        first, last = self.source.body_of[unknowns[[0, -1]]]
+        body = self.source.bodies[first]
+        return body.likeness if first == last and len(unknowns) == body.size else None
 
     def against(self, unknowns: Array, ring: Points, outgoing: bool) -> Array:
         boundary, proxies = self.source, Functionals.plain(ring)
@@ -92,7 +107,7 @@ class Operator:
         for body, side, these, own in self._inner(unknowns):
             # An inner medium reaches only its own body.
             centre = ring.anchor[0]
-            if np.abs(self._middles(body) - centre).max() + self._longest[body] > abs(ring.offset[0]):
+            if np.abs(self._middles(body) - centre).max() + self._longest[body] > np.abs(ring.offset).min():
                 parts.append(np.zeros_like(parts[0]))
                 functionals = (side.sources if outgoing else side.tests)[own]
                 parts[-1][:, these] = kernels.matrix(side.k, proxies, functionals)
@@ -117,9 +132,14 @@ class Operator:
         return any(len(body.sides) > 1 for body in self.source.bodies)
 
 
+def _matches(ascending: Array, wanted: Array) -> tuple[Array, Array]:
+    """The places in `wanted` and in `ascending` of each pair of equal values."""
+    low, high = (np.searchsorted(ascending, wanted, side) for side in ("left", "right"))
+    return spans(low, high - low)
+
+
 def _overlaid(block: Array, table: Corrections, source: Boundary, rows: Array, columns: Array) -> Array:
-    low, high = (np.searchsorted(table.row, rows, side) for side in ("left", "right"))
-    row, entry = spans(low, high - low)
+    row, entry = _matches(table.row, rows)
     order = np.argsort(columns)
     start, stop = (source.panel_start[table.panel[entry] + end] for end in (0, 1))
     low, high = np.searchsorted(columns[order], start), np.searchsorted(columns[order], stop)

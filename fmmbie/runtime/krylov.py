@@ -134,10 +134,14 @@ def _recalling(operator: Operator, ranks: Communicator) -> Operator:
 
     def factor_of(x: Array) -> complex | None:
         size, overlap = ranks.sum(np.array([np.vdot(last[0], last[0]), np.vdot(last[0], x)]))
-        factor = overlap / size if size else 0
-        rest = x - factor * last[0]
-        excess = np.vdot(rest, rest).real - (8 * EPSILON * abs(factor)) ** 2 * size.real / ranks.size
-        return factor if sum(ranks.gather(excess)) <= 0 else None
+        if not size:
+            return None
+        rest = last[0] * -(overlap / size)
+        rest += x
+        # The rounding of the first overlap is still in the rest.
+        square, more = ranks.sum(np.array([np.vdot(rest, rest), np.vdot(last[0], rest)]))
+        fits = abs(square * size) - abs(more) ** 2 <= (8 * EPSILON * abs(overlap)) ** 2
+        return ranks.broadcast((overlap + more) / size if fits else None)
 
     def recall(x: Array) -> Array:
         if last and (factor := factor_of(x)) is not None:

@@ -85,7 +85,7 @@ def _choosers(shares: dict[Side, Share], communicator: Communicator) -> dict[Sid
 
 def _first_height(scene: Scene, ports: Ports, kind: int, candidates: int) -> int:
     """Neighbours see about as much of a cell as the far cells see of its box, and more if it is crowded."""
-    return int(max(FIRST_SKETCH, min(1.3 * candidates + 8, len(ports) + 6 * np.sqrt(candidates))))
+    return int(max(FIRST_SKETCH, min(1.3 * candidates + 8, 0.65 * len(ports) + 5 * np.sqrt(candidates))))
 
 
 def _chosen(
@@ -181,9 +181,9 @@ def outside_disks(scene: Scene, kind: int) -> Disks:
     heights = 1j * box.half.imag * np.linspace(-1, 1, int(8 * box.half.imag / box.gap) + 2)
     walls = (box.centre + heights + np.array([[1], [-1]]) * (box.half.real + box.gap)).ravel()
     sources = scene.sources_near(kind)
-    centres, radii = [walls, sources], [np.full(len(walls), box.gap / 8), np.zeros(len(sources))]
+    centres, radii = [walls, sources], [np.full(len(walls), box.gap / 4), np.zeros(len(sources))]
     for other, m in scene.neighbours[kind]:
         panels = scene.boundaries[other].outline.panels
         centres.append(panels.middles + m * period)
-        radii.append(panels.lengths / 2)
+        radii.append(panels.lengths)  # as far as its corrections go
     return np.concatenate(centres), np.concatenate(radii)

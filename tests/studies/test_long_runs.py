@@ -62,9 +62,9 @@ def ranks_of(job):
     return [child for child in job.children(recursive=True) if "fmmbie" in child.cmdline()[1:3]]
 
 
-def wait_for_files(job, folder, count):
+def wait_for_files(job, folder, count, pattern="*.npz"):
     deadline = time.monotonic() + PATIENCE
-    while len(list(folder.glob("*.npz"))) < count:
+    while len(list(folder.glob(pattern))) < count:
         assert job.poll() is None, job.communicate()[1]
         assert time.monotonic() < deadline
         time.sleep(0.002)
@@ -75,13 +75,15 @@ def test_a_killed_run_resumes_on_another_rank_count(start, command, small_case, 
     case, folder = small_case(SWEEP) if sweep else STARS, tmp_path / "saved"
     words = case, "--checkpoint", folder, "-o", "r.h5"
     job = start(2, *words)
-    wait_for_files(job, folder, 2)
+    pattern = "*.npz" if sweep else "*cell-solve*.npz"
+    wait_for_files(job, folder, 2, pattern)
     send(ranks_of(job), number)
     job.communicate(timeout=PATIENCE)
     assert job.returncode != 0
     assert not (tmp_path / "r.h5").exists()
 
-    torn, *whole = sorted(folder.glob("*.npz"))
+    torn = min(folder.glob(pattern))
+    whole = sorted(set(folder.glob("*.npz")) - {torn})
     torn.write_bytes(torn.read_bytes()[:-200])
     stamps = [path.stat().st_mtime_ns for path in whole]
     command("solve", *words, ranks=3)

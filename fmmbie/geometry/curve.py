@@ -67,8 +67,10 @@ class Curve(Shape):
 
         The parameter is the chord length. A stretch of under six points gets a lower degree.
         """
-        z = closed_chain("points", points)
-        marked = sorted({checks.integer("corners", i, 0, len(z)) % len(z) for i in corners})
+        z, index = closed_chain("points", points)
+        marked = sorted(
+            {int(index[checks.integer("corners", i, 0, len(index)) % len(index)]) for i in corners}
+        )
         first = marked[0] if marked else 0
         z = np.roll(z, -first)[np.arange(len(z) + 1) % len(z)]
         ends = [*(i - first for i in marked or [0]), len(z) - 1]

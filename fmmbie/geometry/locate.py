@@ -8,12 +8,13 @@ from itertools import chain
 import numpy as np
 from scipy.spatial import cKDTree
 
-from fmmbie.geometry.panels import ORDER, Panels
+from fmmbie.geometry.panels import Panels
 from fmmbie.geometry.points import Points
 from fmmbie.numerics.arrays import Array, dot, least_in_groups, spans
 
 BRUTE_FORCE = 30_000  # below this many pairs, comparing all of them beats building a tree
-SKIN = 0.06  # in panel lengths: over half the widest gap between nodes, and far over its sagitta
+SKIN = 0.96  # in panel lengths over the order: over half the widest gap between nodes, and its sagitta
+SMOOTH = 1e-9  # radians: a joint where the tangent turns by less is no corner
 CLEARANCE = 4e-15  # in panel lengths: the least distance at which a point has a definite side
 CORNER_DEPTH = 100  # the field 2⁻¹⁰⁰ panels from a corner is that at the corner, even where it goes like √r
 
@@ -93,7 +94,10 @@ class Place:
 
 @dataclass(frozen=True)
 class Outline:
-    """The closed curves of several bodies. `body[p]` ascends; `corner[p]` says that p starts at one."""
+    """The closed curves of several bodies. `body[p]` ascends.
+
+    `corner[p]` says that p starts in the middle of a corner zone. A weak corner has no zone.
+    """
 
     panels: Panels
     body: Array
@@ -130,6 +134,17 @@ class Outline:
         return np.column_stack([self.preceding[before], before, after, self.following[after]])
 
     @cached_property
+    def turns(self) -> Array:
+        """The angle by which the tangent turns at each panel's start."""
+        ends = self.panels.velocities(np.array([-1.0, 1.0]))
+        return np.abs(np.angle(ends[:, 0] / ends[self.preceding, 1]))
+
+    @cached_property
+    def weak_corner(self) -> Array:
+        """Which panels start at a corner that has no zone."""
+        return (self.turns > SMOOTH) & ~self.corner
+
+    @cached_property
     def following(self) -> Array:
         after = np.arange(1, len(self.body) + 1)
         last = after == np.searchsorted(self.body, self.body, side="right")
@@ -141,9 +156,9 @@ class Outline:
 
     @cached_property
     def polyline(self) -> tuple[Array, Array]:
-        """The two ends of each segment through the nodes and the panels' ends, 17 to a panel."""
+        """The two ends of each segment through the nodes and the panels' ends, order + 1 to a panel."""
         panels = self.panels
-        path = np.column_stack([panels.start.z, panels.nodes.z.reshape(-1, ORDER), panels.end.z])
+        path = np.column_stack([panels.start.z, panels.nodes.z.reshape(-1, panels.order), panels.end.z])
         return path[:, :-1].ravel(), path[:, 1:].ravel()
 
     def locate(self, points: Points, slack: Array) -> Place:
@@ -151,13 +166,13 @@ class Outline:
         z, panels = points.z, self.panels
         body = self.enclosing(z)
         on_boundary, on_corner = np.zeros((2, len(z)), bool)
-        spacing = np.repeat(SKIN * panels.lengths, ORDER) + slack.max(initial=0)
+        spacing = np.repeat(SKIN / panels.order * panels.lengths, panels.order) + slack.max(initial=0)
         point, node = within(z, panels.nodes.z, spacing)
         if not len(point):
             return Place(body, on_boundary, on_corner, points)
         # A nearest foot may lie just past the end of the panel whose node was near.
-        panel, place = np.divmod(node, ORDER)
-        first, last = place == 0, place == ORDER - 1
+        panel, place = np.divmod(node, panels.order)
+        first, last = place == 0, place == panels.order - 1
         point = np.concatenate([point, point[first], point[last]])
         panel = np.concatenate([panel, self.preceding[panel[first]], self.following[panel[last]]])
         point, panel = np.divmod(np.unique(point * len(panels) + panel), len(panels))
@@ -167,7 +182,7 @@ class Outline:
 
         after = np.where(t > 0, self.following[panel], panel)
         from_joint = points[point] - panels.start[after]
-        cornered = self.corner[after] & (np.abs(from_joint) <= slack[point])
+        cornered = (self.corner | self.weak_corner)[after] & (np.abs(from_joint) <= slack[point])
         normal = np.where(cornered | (np.abs(t) == 1), self._bisectors[after], feet.normal[best])
         height = dot(gap, normal)
         least = CLEARANCE * np.minimum(
@@ -181,7 +196,8 @@ class Outline:
         offset[point] += on * np.maximum(least - height, 0) * normal
         tips, after = point[cornered], after[cornered]
         corner = panels.start[after]
-        step = np.maximum(2.0**-CORNER_DEPTH * panels.lengths[after], 1e-12 * np.abs(corner.offset))
+        depth = np.where(self.corner[after], 2.0**-CORNER_DEPTH, CLEARANCE)
+        step = np.maximum(depth * panels.lengths[after], 1e-12 * np.abs(corner.offset))
         anchor[tips], offset[tips] = corner.anchor, corner.offset + step * normal[cornered]
         return Place(body, on_boundary, on_corner, Points(anchor, offset))
 
@@ -190,7 +206,7 @@ class Outline:
         a, b = self.polyline
         middle, half = (a + b) / 2, np.abs(b - a) / 2
         i, j = overlapping(middle, half, middle, half)
-        own = self.body[i // (ORDER + 1)] == self.body[j // (ORDER + 1)]
+        own = self.body[i // (self.panels.order + 1)] == self.body[j // (self.panels.order + 1)]
         i, j = i[own], j[own]
 
         def straddles(i: Array, j: Array) -> Array:
@@ -207,7 +223,7 @@ class Outline:
         segment, place = spans(low, high - low)
         point, a, b = order[place], a[segment], b[segment]
         crossed = a.real + (z.imag[point] - a.imag) / (b - a).imag * (b - a).real > z.real[point]
-        turns = crossed * np.sign((b - a).imag) * (self.body[segment // (ORDER + 1)] + 1)
+        turns = crossed * np.sign((b - a).imag) * (self.body[segment // (self.panels.order + 1)] + 1)
         return np.bincount(point, turns, len(z)).astype(int) - 1
 
     @cached_property

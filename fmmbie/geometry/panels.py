@@ -1,7 +1,7 @@
-"""A boundary as polynomial panels with 16 Gauss–Legendre nodes each."""
+"""A boundary as polynomial panels with the same number of Gauss–Legendre nodes on each."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +11,8 @@ from numpy.polynomial import chebyshev
 from fmmbie.geometry.points import Points
 from fmmbie.geometry.shapes import Shape
 from fmmbie.numerics.arrays import EPSILON, Array, spans
-from fmmbie.numerics.legendre import gauss
+from fmmbie.numerics.legendre import Gauss, gauss
 
-ORDER = 16
-RULE = gauss(ORDER)
 SAMPLES = chebyshev.chebpts1(32)  # where a panel's velocity is read from its curve
 _ANALYSIS = np.linalg.inv(chebyshev.chebvander(SAMPLES, len(SAMPLES) - 1))
 
@@ -29,14 +27,15 @@ class Panels:
     start: Points
     end: Points
     series: Array
+    order: int  # nodes to a panel
 
     @classmethod
-    def between(cls, start: Points, end: Points, velocity: Array) -> "Panels":
+    def between(cls, start: Points, end: Points, velocity: Array, order: int) -> "Panels":
         """From dy/dt at `SAMPLES`, (panels, 32). Integrating it keeps a short panel's digits."""
         series = _integral(velocity)
         series[:, 1] += (end - start) / 2 - series[:, 1::2].sum(1)
         series[:, 0] += start.offset - series @ (-1.0) ** np.arange(series.shape[1])
-        return cls(start, end, series)
+        return cls(start, end, series, order)
 
     @classmethod
     def join(cls, parts: Sequence["Panels"]) -> "Panels":
@@ -44,24 +43,26 @@ class Panels:
         series = np.zeros((sum(map(len, parts)), width), complex)
         for part, stop in zip(parts, np.cumsum([len(part) for part in parts]), strict=True):
             series[stop - len(part) : stop, : part.series.shape[1]] = part.series
-        return cls(Points.join([p.start for p in parts]), Points.join([p.end for p in parts]), series)
+        start, end = Points.join([p.start for p in parts]), Points.join([p.end for p in parts])
+        return cls(start, end, series, parts[0].order)
 
     def __len__(self) -> int:
         return len(self.series)
 
     def __getitem__(self, index: Any) -> "Panels":
-        return Panels(self.start[index], self.end[index], self.series[index])
+        return Panels(self.start[index], self.end[index], self.series[index], self.order)
 
     def shifted(self, by: Any) -> "Panels":
         start, series = self.start.shifted(by), self.series.copy()
         series[:, 0] += start.offset - self.start.offset
-        return Panels(start, self.end.shifted(by), series)
+        return Panels(start, self.end.shifted(by), series, self.order)
 
     def halved(self) -> "Panels":
-        marks = self.points(np.array([-1.0, 0.0, 1.0]))
-        start, end = marks[:, :2].ravel(), marks[:, 1:].ravel()
+        marks = Points.join([self.start, self.points(np.zeros(1)).ravel(), self.end])
+        first = (np.arange(len(self))[:, None] + [0, len(self)]).ravel()
+        start, end = marks[first], marks[first + len(self)]
         velocity = self.velocities(np.concatenate([SAMPLES - 1, SAMPLES + 1]) / 2) / 2
-        return Panels.between(start, end, velocity.reshape(-1, len(SAMPLES)))
+        return Panels.between(start, end, velocity.reshape(-1, len(SAMPLES)), self.order)
 
     def points(self, t: Array) -> Points:
         """y(t) on every panel, (panels, len(t))."""
@@ -78,6 +79,10 @@ class Panels:
         velocity = chebyshev.chebval(t, self.rate[panel].T, tensor=False)
         return Points(self.start.anchor[panel], offset), velocity
 
+    @property
+    def rule(self) -> Gauss:
+        return gauss(self.order)
+
     @cached_property
     def rate(self) -> Array:
         return chebyshev.chebder(self.series, axis=1)
@@ -85,11 +90,11 @@ class Panels:
     @cached_property
     def nodes(self) -> Points:
         """All the nodes, panel after panel; so too `weights` and `normals`."""
-        return self.points(RULE.nodes).ravel()
+        return self.points(self.rule.nodes).ravel()
 
     @cached_property
     def weights(self) -> Array:
-        return (np.abs(self._node_velocities) * RULE.weights).ravel()
+        return (np.abs(self._node_velocities) * self.rule.weights).ravel()
 
     @cached_property
     def normals(self) -> Array:
@@ -106,7 +111,7 @@ class Panels:
 
     @cached_property
     def _node_velocities(self) -> Array:
-        return self.velocities(RULE.nodes)
+        return self.velocities(self.rule.nodes)
 
 
 @dataclass(frozen=True)
@@ -116,24 +121,33 @@ class Cuts:
     arc: Array
     low: Array
     high: Array
+    order: int  # nodes to a panel
+    zoned: Array  # for each arc, whether it starts at a corner that has a corner zone
 
     def split(self, pieces: Array) -> "Cuts":
         """Divide each panel into that many equal pieces."""
         old, place = spans(np.zeros_like(pieces), pieces)
         low = self.low[old] + (self.high - self.low)[old] * (place / pieces[old])
-        return Cuts(self.arc[old], low, np.where(place + 1 == pieces[old], self.high[old], np.roll(low, -1)))
+        return self.at(self.arc[old], low)
+
+    def at(self, arc: Array, low: Array) -> "Cuts":
+        """The same shape, with panels that start at these places."""
+        following = np.roll(low, -1)
+        return replace(self, arc=arc, low=low, high=np.where(following == 0, 1.0, following))
 
     def velocity(self, shape: Shape, t: Array) -> Array:
         half = (self.high - self.low)[:, None] / 2
         return half * shape.velocity(self.arc[:, None], self.low[:, None] + half * (t + 1))
 
-    def corners(self, shape: Shape) -> Array:
-        """Which panels start at a corner."""
-        return (self.low == 0) & np.array(shape.corners)[self.arc]
+    @property
+    def corners(self) -> Array:
+        """Which panels start in the middle of a corner zone."""
+        return (self.low == 0) & self.zoned[self.arc]
 
-    def corner_zones(self, shape: Shape) -> Array:
+    @property
+    def corner_zones(self) -> Array:
         """(corners, 4): the two panels before each corner and the two after it."""
-        return (np.flatnonzero(self.corners(shape))[:, None] + np.arange(-2, 2)) % len(self.arc)
+        return (np.flatnonzero(self.corners)[:, None] + np.arange(-2, 2)) % len(self.arc)
 
     def trace(self, shape: Shape, turn: complex = 1, centre: complex = 0) -> Panels:
         """The panels of `centre + turn · shape`. Each arc starts at a plain float."""
@@ -150,7 +164,7 @@ class Cuts:
         miss = Points.at(np.roll(pins, -1)) - Points(pins, whole[1]).shifted(whole[0])
         far, near = (part[:-1] - part[first][self.arc] for part in way)
         start = Points(pins[self.arc], near + miss[self.arc] * self.low).shifted(far)
-        return Panels.between(start, start[np.roll(np.arange(len(start)), -1)], velocity)
+        return Panels.between(start, start[np.roll(np.arange(len(start)), -1)], velocity, self.order)
 
 
 def chord(velocity: Array) -> Array:

@@ -1,28 +1,38 @@
 """How finely panels must be cut. Each test gives the number of pieces that a panel should become."""
 
+from functools import cache
+from math import prod
+
 import numpy as np
+from numpy.polynomial import legendre
 
 from fmmbie.geometry.locate import Feet, Outline, overlapping, within
-from fmmbie.geometry.panels import ORDER, Cuts, Panels
+from fmmbie.geometry.panels import Cuts, Panels
 from fmmbie.geometry.points import Points
 from fmmbie.geometry.shapes import Shape
 from fmmbie.numerics.arrays import Array, dot, least_in_groups, spans
 from fmmbie.numerics.legendre import bernstein, gauss
 
-PROBE = gauss(2 * ORDER)
-WAVE_TAIL = 5e-18  # the first coefficient of exp(iωt) that 16 nodes miss is this times ω¹⁶
-MOST_RADIANS = 6.0  # half a panel's phase; beyond it the plain rule fails just outside the close zone
+CURVE_DEGREE = 16  # whatever the order, a panel's curve is close to a polynomial of this degree
+CURVE_TAIL = 1e-7  # that close: a rougher one would mislead the search for a close target's preimage
+TRACED_DEGREE = 24  # and a panel holds its curve to full accuracy only if this degree does
+RADIANS_TO_A_NODE = 0.375  # of half a panel's phase; beyond it the plain rule fails outside the close zone
 MOST_TURN = 0.8  # radians from a panel's middle to its ends; keeps a close target's preimage unique
 ZONE_SHARE = (
     3 / 16
 )  # of an arc, for each panel of a corner zone; an ordinary panel must be left between corner zones
+DYADIC = 3 + 8**0.5  # the Bernstein ellipse through a corner, of a panel that is one length from it
 SPARE = 1.06  # so that few panels of an even cut turn out too long
 NEAR_LENGTHS = 8  # a point source that is farther than this many panel lengths is always resolved
 
 
-def first_cuts(shape: Shape) -> Cuts:
-    """One panel to an arc, and at each corner a zone of four of about equal length."""
-    corners = np.array(shape.corners)
+def most_radians(order: int, accuracy: float) -> float:
+    """Half the phase of the longest panel. Its nodes miss ωⁿ / (2n - 1)!! of exp(iωt), for n = `order`."""
+    return min(RADIANS_TO_A_NODE * order, (accuracy * prod(range(1, 2 * order, 2))) ** (1 / order))
+
+
+def first_cuts(shape: Shape, order: int, corners: Array) -> Cuts:
+    """One panel to an arc, and a zone of four of about equal length at each of those `corners`."""
     arcs = np.arange(len(corners))
     leaving, arriving = (np.abs(shape.velocity(arcs, np.full(len(arcs), t))) for t in (0.0, 1.0))
     length = ZONE_SHARE * np.minimum(leaving, np.roll(arriving, 1)) * corners
@@ -31,41 +41,48 @@ def first_cuts(shape: Shape) -> Cuts:
     head, tail = np.ldexp(np.floor(16 * mantissa + 1e-9) / 16, exponent)
     marks = np.column_stack([0 * head, head, 2 * head, 1 - 2 * tail, 1 - tail, 1 + 0 * tail])
     arc, place = np.nonzero(np.diff(marks) > 0)
-    return Cuts(arc, marks[arc, place], marks[arc, place + 1])
+    return Cuts(arc, marks[arc, place], marks[arc, place + 1], order, corners)
 
 
-def split(cuts: Cuts, corner_zones: Array, pieces: Array) -> Cuts:
+def split(cuts: Cuts, pieces: Array) -> Cuts:
     """Cut as asked, but a corner zone only by halving its inner panels, which makes the next corner zone."""
-    pieces = pieces.copy()
+    pieces, corner_zones = pieces.copy(), cuts.corner_zones
     pieces[corner_zones[:, 1:3]] = 1 + (pieces[corner_zones] > 1).any(axis=1, keepdims=True)
     return cuts.split(pieces)
 
 
 def for_shape(shape: Shape, cuts: Cuts, wavenumber: complex, longest: float, accuracy: float) -> Array:
     """Resolve the curve itself, and plane waves along it. The number of pieces is fractional."""
-    velocity = cuts.velocity(shape, PROBE.nodes)
+    order, probes = cuts.order, 2 * max(cuts.order, CURVE_DEGREE)
+    velocity = cuts.velocity(shape, gauss(probes).nodes)
     speed = np.abs(velocity)
     top = speed.max(axis=1)
-    radians = min(MOST_RADIANS, (accuracy / WAVE_TAIL) ** (1 / ORDER))
+    radians = most_radians(order, accuracy)
     # A kernel is split into parts that grow where it decays.
     by_length = top * max(abs(wavenumber) / radians, wavenumber.imag, 2 / longest)
 
-    middle = velocity[:, ORDER, None]
+    middle = velocity[:, probes // 2, None]
     bent = (np.abs(np.angle(velocity / middle)).max(axis=1) > MOST_TURN) | (top > 3 * speed.min(axis=1))
-    path = abs(wavenumber) * (velocity * np.abs(middle) / middle) @ _INTEGRATE.T
-    waves = np.maximum(*(_tail(velocity * np.exp(1j * part)) for part in (path.real, path.imag))) / top
-    curve = np.maximum(_tail(velocity), 0.1 * _tail(speed)) / top
+    path = abs(wavenumber) * (velocity * np.abs(middle) / middle) @ _integration(probes).T
+    waves = np.maximum(*(_tail(velocity * np.exp(1j * part), order) for part in (path.real, path.imag))) / top
+    curve, rough = (
+        np.maximum(_tail(velocity, degree), 0.1 * _tail(speed, degree)) / top
+        for degree in (min(order, TRACED_DEGREE), CURVE_DEGREE)
+    )
     # The velocity is rounded relative to its largest value on the whole curve.
     rate = top / (cuts.high - cuts.low)
     noise = 4e-15 * np.maximum.reduceat(rate, np.flatnonzero(cuts.low == 0))[cuts.arc] / rate
-    excess = np.maximum(waves / np.maximum(accuracy, noise), curve / np.maximum(min(accuracy, 1e-7), noise))
-    by_tail = np.where(curve > 1e-4, 2, np.minimum(excess ** (1 / ORDER), np.maximum(2, by_length)))
+    excess = np.maximum(
+        (np.maximum(waves, curve) / np.maximum(accuracy, noise)) ** (1 / order),
+        (rough / np.maximum(CURVE_TAIL, noise)) ** (1 / CURVE_DEGREE),
+    )
+    by_tail = np.where(rough > 1e-4, 2, np.minimum(excess, np.maximum(2, by_length)))
     return np.where(bent, 2, np.maximum(by_length, by_tail))
 
 
-def even_out(cuts: Cuts, corner_zones: Array, need: Array) -> Cuts:
+def even_out(cuts: Cuts, need: Array) -> Cuts:
     """Repeated splitting overshoots. Cut each run of ordinary panels afresh, by what they `need`."""
-    fixed = np.isin(np.arange(len(need)), corner_zones)
+    fixed = np.isin(np.arange(len(need)), cuts.corner_zones)
     first = np.flatnonzero(fixed | np.roll(fixed, 1) | (cuts.low == 0))
     total = np.add.reduceat(need, first)
     sizes = np.diff([*first, len(need)])
@@ -76,16 +93,24 @@ def even_out(cuts: Cuts, corner_zones: Array, need: Array) -> Cuts:
     at = np.where((counts == sizes)[run] | (place == 0), first[run] + place, at)
     old = at.astype(int)
     low = cuts.low[old] + (at - old) * (cuts.high - cuts.low)[old]
-    return Cuts(cuts.arc[old], low, np.where(np.roll(low, -1) == 0, 1.0, np.roll(low, -1)))
+    return cuts.at(cuts.arc[old], low)
+
+
+def cut_off(cuts: Cuts, heads: Array, tails: Array, share: float) -> Cuts:
+    """Cut that `share` off the start of the panels `heads`, and off the end of the panels `tails`."""
+    width = cuts.high - cuts.low
+    marks = np.column_stack([cuts.low, cuts.low + share * width, cuts.high - share * width])
+    old, place = np.nonzero(np.column_stack([width > 0, heads, tails]))
+    return cuts.at(cuts.arc[old], marks[old, place])
 
 
 def pole_tails(panels: Panels, poles: Array) -> tuple[Array, Array, Array]:
     """For the (pole, panel) pairs that matter, the share of that pole's flux that the nodes miss."""
     pole, panel = within(poles, panels.middles, NEAR_LENGTHS * panels.lengths)
-    near = panels[panel]
+    near, t = panels[panel], gauss(2 * panels.order).nodes
     with np.errstate(all="ignore"):
-        flux = near.velocities(PROBE.nodes) / (near.points(PROBE.nodes) - Points.at(poles[pole, None]))
-    return pole, panel, np.nan_to_num(_tail(flux), nan=1) / (2 * np.pi)
+        flux = near.velocities(t) / (near.points(t) - Points.at(poles[pole, None]))
+    return pole, panel, np.nan_to_num(_tail(flux, panels.order), nan=1) / (2 * np.pi)
 
 
 def gaps(panels: Panels, body: Array, others: Outline) -> tuple[Array, Array, Array, Array]:
@@ -136,11 +161,13 @@ def gaps(panels: Panels, body: Array, others: Outline) -> tuple[Array, Array, Ar
     )
 
 
-def _tail(values: Array) -> Array:
-    """The size of the first coefficients that 16 nodes miss, from values at the `PROBE` nodes."""
-    return np.abs(values @ PROBE.analysis[ORDER : ORDER + 2].T).max(axis=-1, initial=0)
+def _tail(values: Array, order: int) -> Array:
+    """The size of the first coefficients that `order` nodes miss, from values at more Gauss nodes."""
+    return np.abs(values @ gauss(values.shape[-1]).analysis[order : order + 2].T).max(axis=-1, initial=0)
 
 
-_INTEGRATE = np.polynomial.legendre.legvander(PROBE.nodes, 2 * ORDER) @ np.polynomial.legendre.legint(
-    PROBE.analysis
-)
+@cache
+def _integration(count: int) -> Array:
+    """From values at that many Gauss nodes to those of their integral."""
+    rule = gauss(count)
+    return legendre.legvander(rule.nodes, count) @ legendre.legint(rule.analysis)

@@ -2,17 +2,20 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from fmmbie.errors import InputError
 from fmmbie.numerics import checks
-from fmmbie.numerics.arrays import Array
+from fmmbie.numerics.arrays import EPSILON, Array
 
 TAU = 2 * np.pi
 MOST_ARMS = 1000
 STRAIGHT = 1e-15  # a turn below this, in radians, is rounding and no corner
+ON_A_SIDE = 4 * EPSILON  # a vertex this near its neighbours' chord, relative to the coordinates, is on it
+SAME_POINT = 1e-14  # relative to the coordinates
 
 
 class Shape(ABC):
@@ -32,6 +35,13 @@ class Shape(ABC):
     @abstractmethod
     def velocity(self, arc: Array, t: Array) -> Array:
         """The derivative of `position` in `t`."""
+
+    @property
+    def turns(self) -> Array:
+        """For each arc, the angle by which the tangent turns at its start."""
+        arcs = np.arange(len(self.corners))
+        leaving, arriving = (self.velocity(arcs, np.full(len(arcs), t)) for t in (0.0, 1.0))
+        return np.abs(np.angle(leaving / np.roll(arriving, 1))) * self.corners
 
     def outline(self, count: int = 400) -> Array:
         """About `count` points x + iy along the curve, with every corner among them."""
@@ -180,18 +190,31 @@ class Rectangle(_Straight):
 
 @dataclass(frozen=True)
 class Polygon(_Straight):
-    """`vertices` in either order. The first may be repeated at the end."""
+    """`vertices` in either order. Repeated ones, and those on a straight side, change nothing."""
 
     vertices: tuple[tuple[float, float], ...]
     may_cross = True
 
     def __post_init__(self) -> None:
-        z = closed_chain("vertices", self.vertices)
+        z, _ = closed_chain("vertices", self.vertices)
         checks.settle(self, vertices=tuple(zip(z.real.tolist(), z.imag.tolist(), strict=True)))
 
     def _vertices(self) -> Array:
+        return self._true_vertices
+
+    def _listed(self) -> Array:
         z = np.array(self.vertices) @ np.array([1, 1j])
         return z if signed_area(z) > 0 else z[::-1]
+
+    @cached_property
+    def _true_vertices(self) -> Array:
+        z = self._listed()
+        arriving, leaving = z - np.roll(z, 1), np.roll(z, -1) - z
+        turn = np.abs(np.angle(leaving / arriving))
+        height = turn / (1 / np.abs(arriving) + 1 / np.abs(leaving))
+        # Next to a side as short as rounding, a true corner is that low too.
+        kept = (height > ON_A_SIDE * np.abs(z).max()) | (turn > np.sqrt(ON_A_SIDE))
+        return z[kept] if kept.sum() >= 3 else z
 
 
 def signed_area(z: Array) -> float:
@@ -200,18 +223,18 @@ def signed_area(z: Array) -> float:
     return float((z.conj() * np.roll(z, -1)).imag.sum() / 2)
 
 
-def closed_chain(key: str, points: object) -> Array:
-    """Check a list of points that outlines a region, and drop a repeated closing point."""
+def closed_chain(key: str, points: object) -> tuple[Array, Array]:
+    """Check a list of points that outlines a region. Gives them without repeats, and each one's new index."""
     z = checks.plane_points(key, points)
     if z.ndim != 1:
         raise InputError(key, "expected a list of [x, y] pairs")
-    if len(z) > 1 and abs(z[-1] - z[0]) <= 1e-14 * np.abs(z).max():
+    same = SAME_POINT * np.abs(z).max(initial=0)
+    fresh = np.abs(np.diff(z, prepend=np.inf)) > same
+    z, index = z[fresh], np.cumsum(fresh) - 1
+    if len(z) > 1 and abs(z[-1] - z[0]) <= same:
         z = z[:-1]
     if len(z) < 3:
         raise InputError(key, f"has {len(z)} distinct points; an outline needs at least 3")
-    repeats = np.flatnonzero(np.abs(z - np.roll(z, 1)) <= 1e-14 * np.abs(z).max())
-    if len(repeats):
-        raise InputError(key, f"point {repeats[0] + 1} repeats the one before it; remove it")
     if abs(signed_area(z)) <= 1e-14 * np.abs(z - z[0]).max() ** 2:
         raise InputError(key, "the outline encloses no area, or crosses itself; list the points in order")
-    return z
+    return z, index % len(z)

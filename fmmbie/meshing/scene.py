@@ -12,22 +12,20 @@ from fmmbie.geometry.points import Points
 from fmmbie.meshing.illumination import Illumination, Sources
 from fmmbie.meshing.layout import ROW, Layout, Locator
 from fmmbie.meshing.mesh import Mesh
+from fmmbie.meshing.resolution import Resolution
 from fmmbie.meshing.surroundings import Surroundings
 from fmmbie.meshing.validation import check_problem, check_range, radians_across
 from fmmbie.numerics.arrays import Array
 from fmmbie.potentials.body import CornerStore
 from fmmbie.potentials.boundary import Boundary
-from fmmbie.potentials.equations import Equation
 from fmmbie.potentials.kernels import Functionals
 from fmmbie.problem import limits
-from fmmbie.problem.incident import GuidedWave, Incident, PointSource
-from fmmbie.problem.materials import COVER
+from fmmbie.problem.incident import GuidedWave, Incident, PlaneWave, PointSource
 from fmmbie.problem.settings import Accuracy, Settings
 from fmmbie.problem.structure import Structure
 from fmmbie.runtime.checkpoint import digest
 
 GUIDED_CELLS = 1e6  # a guided wave keeps the tolerance this far, or as far as rounding lets it
-DIFFERENTIATED = 10  # a gradient near a boundary differentiates any unknown that is a value
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,9 @@ class Scene:
         accuracy = _accuracy(structure, layout, waves, k, settings.tolerance, guides)
         # Far cells are reached by the plain rule alone.
         longest = LEAST_GAP * period / 2 if layout.periodic else np.inf
-        meshes = [Mesh.alone(own, k, accuracy.mesh, longest, settings.least_nodes) for own in layout.contents]
+        obstacles = [placed for own in layout.contents for placed in own]
+        resolution = Resolution.cheapest(obstacles, k, accuracy.mesh, longest, settings.least_nodes)
+        meshes = [Mesh.alone(own, resolution) for own in layout.contents]
         locator = Locator(layout, [mesh.outline for mesh in meshes])
         z = locator.bounds.ravel() if meshes else np.zeros(1)
         levels = float(z.imag.min()), float(z.imag.max())
@@ -173,9 +173,9 @@ def _accuracy(
 ) -> Accuracy:
     """A guided wave multiplies the error of its β by the cells it crosses, so it needs more digits."""
     radians = radians_across(layout, k)
-    materials = {placed.obstacle.boundary for contents in layout.contents for placed in contents}
-    fluxes = all(all(Equation.between(COVER, material).fluxes) for material in materials)
-    accuracy = Accuracy.of(tolerance if fluxes else tolerance / DIFFERENTIATED, radians)
+    accuracy = Accuracy.of(tolerance, radians)
+    if waves and not len(layout.cells) and all(isinstance(wave, PlaneWave) for wave in waves):
+        return accuracy  # nothing launches a guided wave
     # From kL = π on some order radiates at every β, and a guided wave is rare.
     likely = abs(k) * layout.period < np.pi and any(
         obstacle.boundary.binds_waves for obstacle in structure.row

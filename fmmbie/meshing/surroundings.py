@@ -7,15 +7,14 @@ import numpy as np
 from fmmbie.errors import InputError
 from fmmbie.geometry import refine
 from fmmbie.geometry.locate import Feet, Outline, overlapping
-from fmmbie.geometry.panels import ORDER
-from fmmbie.meshing.mesh import SHORTEST, Mesh, refuse_excess
+from fmmbie.meshing.mesh import Mesh
+from fmmbie.meshing.resolution import SHORTEST, refuse_excess
 from fmmbie.numerics.arrays import Array
 from fmmbie.potentials.evaluation import CORNER_CLEARANCE
 
 TOUCHING = 1e-11  # obstacles this close, relative to their coordinates, cannot be told from touching ones
-CORNER_STRENGTH = 0.03  # a corner's singularity against a point source's, in the 16th coefficient
+CORNER_STRENGTH = 0.03  # a corner's singularity against a point source's, in the first coefficient missed
 SOURCE_NOISE = 4e-15  # the rounding in a source's tail
-BESIDE_A_ZONE = 3e-13  # what a dyadic grading leaves of a point source's flux; finer would gain nothing
 
 
 class Surroundings:
@@ -55,7 +54,8 @@ class Surroundings:
         corner, panel, tail = refine.pole_tails(panels, self.corners)
         zone_of = np.full(len(coarse), -1)
         zone_of[corner_zones] = np.arange(len(corner_zones))[:, None]  # this cell's corners come first
-        felt = (tail > max(accuracy / CORNER_STRENGTH, BESIDE_A_ZONE)) & (zone_of[fresh[panel]] != corner)
+        dyadic = refine.DYADIC**-panels.order / 2  # what a zone leaves of it; finer would gain nothing
+        felt = (tail > max(accuracy / CORNER_STRENGTH, dyadic)) & (zone_of[fresh[panel]] != corner)
         coarse[fresh[panel[felt]]] = True
 
         panel, other, distance, rho = refine.gaps(panels, body, self.all)
@@ -65,7 +65,9 @@ class Surroundings:
         # Inside a re-entrant corner the gap closes at the corner, which has its own treatment.
         wedge = (other == body[panel]) & (zone_of[fresh[panel]] >= 0)
         needed = np.where(
-            other == body[panel], min(5.5, accuracy ** (-1 / ORDER)), 0.9 * accuracy ** (-1 / ORDER)
+            other == body[panel],
+            min(5.5, accuracy ** (-1 / panels.order)),
+            0.9 * accuracy ** (-1 / panels.order),
         )
         coarse[fresh[panel[(rho < needed) & ~wedge]]] = True
 
@@ -103,7 +105,7 @@ class Surroundings:
     def _refuse_nesting(self, other: Mesh, shift: float, first: int) -> None:
         """Crossings show up as the mesh closes in on them, but one obstacle inside another would not."""
         panels, starts = self.own.outline.panels, self.own.outline.first_panel[:-1]
-        nodes = np.arange(len(panels)) * ORDER + ORDER // 2
+        nodes = np.arange(len(panels)) * panels.order + panels.order // 2
         just_outside = panels.nodes.z[nodes] + 1e-6 * panels.lengths * panels.normals[nodes]
         hosts = other.outline.enclosing(just_outside - shift)
         for body in np.flatnonzero(np.minimum.reduceat(hosts, starts) >= 0)[:1]:

@@ -7,6 +7,7 @@ import numpy as np
 from fmmbie.errors import InputError
 from fmmbie.geometry.shapes import signed_area
 from fmmbie.meshing.layout import Layout, Placed
+from fmmbie.meshing.resolution import index_along
 from fmmbie.numerics import checks
 from fmmbie.numerics.arrays import Array
 from fmmbie.problem import limits
@@ -59,14 +60,18 @@ def check_range(key: str, z: Array, structure: Structure, k: complex, wavelength
 
 
 def radians_across(layout: Layout, k: complex) -> float:
-    """The phase across a cell, or the largest obstacle, in its densest medium."""
+    """The phase across a cell, or the largest obstacle, of the shortest waves that run in it."""
     placed = [one for contents in layout.contents for one in contents]
     if not placed:
         return 1.0
     with np.errstate(all="ignore"):
         sizes = np.array([_size(one) for one in placed])
     outlines = [one.obstacle.outline(64) for one in placed]
-    across = abs(k) * max(sizes * [max(1, abs(one.obstacle.boundary.refraction)) for one in placed])
+    across = abs(k) * max(sizes * [max(1, index_along(one.obstacle.boundary)) for one in placed])
+    skins = abs(k) * sizes * [abs(one.obstacle.boundary.refraction) for one in placed]
+    if across < 2 * np.pi * limits.MOST_WAVELENGTHS and skins.max() > limits.MOST_SKIN_DEPTHS:
+        problem = f"{placed[skins.argmax()]} is over {limits.MOST_SKIN_DEPTHS:.0e} skin depths across"
+        raise InputError("index", f'{problem}; make it a perfect conductor, "soft" for Ez or "hard" for Hz')
     if layout.periodic:
         z = np.concatenate(outlines)
         extent = max(np.abs(z.real).max(), np.ptp(z.imag), layout.period)

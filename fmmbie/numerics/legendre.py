@@ -19,6 +19,11 @@ class Gauss:
         """(degree, node): from values at the nodes to Legendre coefficients."""
         return np.linalg.inv(legendre.legvander(self.nodes, len(self.nodes) - 1))
 
+    @cached_property
+    def halving(self) -> Array:
+        """(2 nodes, node): from values at the nodes to values at the nodes of the two halves."""
+        return self.interpolation(np.concatenate([self.nodes - 1, self.nodes + 1]) / 2)
+
     def interpolation(self, t: Array) -> Array:
         """(..., node): from values at the nodes to values at `t`."""
         return legendre.legvander(t, len(self.nodes) - 1) @ self.analysis

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from fmmbie.geometry.panels import ORDER, Panels
+from fmmbie.geometry.panels import Panels
 from fmmbie.numerics.arrays import Array, chunks
-from fmmbie.potentials.corners import Corner
+from fmmbie.potentials.corners import Corner, Mirrored
 from fmmbie.potentials.equations import Equation
 from fmmbie.potentials.sides import Side, sides
 from fmmbie.potentials.split import close_pairs
@@ -46,16 +46,25 @@ class Corrections:
 
 
 class CornerStore(dict[Hashable, Corner]):
-    """The corners met so far. Congruent ones are compressed once."""
+    """The corners met so far. Congruent ones, mirror images too, are compressed once."""
 
     def __init__(self, accuracy: float) -> None:
         self.accuracy = accuracy
 
-    def find(self, k: complex, zone: Panels, equation: Equation, perimeter: float) -> Corner:
-        chord = (zone.end - zone.start)[2]
-        form = np.round(zone.series[:, 1:] / chord, 14) + 0.0
-        key = (k, equation, f"{abs(chord):.13e} {perimeter:.13e}", form.tobytes())
-        return self.setdefault(key, Corner(k, zone, equation, perimeter, self.accuracy))
+    def find(self, k: complex, zone: Panels, equation: Equation, perimeter: float) -> Corner | Mirrored:
+        digits = min(14, int(2 - np.log10(self.accuracy)))
+
+        def key(series: Array) -> Hashable:
+            chord = 2 * series[2, 1::2].sum()
+            form = np.round(series[:, 1:] / chord, digits) + 0.0
+            sizes = f"{abs(chord):.{digits - 1}e} {perimeter:.{digits - 1}e}"
+            return k, equation, zone.order, sizes, form.tobytes()
+
+        own = key(zone.series)
+        reflected = key(zone.series[::-1].conj() * (-1) ** np.arange(zone.series.shape[1]))
+        if own not in self and reflected in self:
+            return Mirrored(self[reflected])
+        return self.setdefault(own, Corner(k, zone, equation, perimeter, self.accuracy))
 
 
 @dataclass(frozen=True)
@@ -74,7 +83,7 @@ class Body:
     @property
     def width(self) -> int:
         """Unknowns to a panel."""
-        return ORDER * len(self.equation.fluxes)
+        return self.panels.order * len(self.equation.fluxes)
 
     @property
     def size(self) -> int:
@@ -91,7 +100,7 @@ class Body:
         return sides(self.k, self.panels, self.equation, lengths, self.perimeter)
 
     @cached_property
-    def corners(self) -> list[Corner]:
+    def corners(self) -> list[Corner | Mirrored]:
         return [
             self.store.find(self.k, self.panels[zone], self.equation, self.perimeter)
             for zone in self.corner_zones

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from fmmbie.geometry.locate import Outline
-from fmmbie.geometry.panels import ORDER
 from fmmbie.numerics.arrays import Array
 from fmmbie.potentials.body import Body, CornerStore
 from fmmbie.potentials.kernels import Functionals
@@ -58,7 +57,8 @@ class Boundary:
     @cached_property
     def node_of(self) -> Array:
         place, width = np.arange(self.size) - self.panel_start[self.panel_of], np.diff(self.panel_start)
-        return ORDER * self.panel_of + ORDER * place // width[self.panel_of]
+        order = self.outline.panels.order
+        return order * self.panel_of + order * place // width[self.panel_of]
 
     @cached_property
     def body_of(self) -> Array:

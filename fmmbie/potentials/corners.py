@@ -18,10 +18,11 @@ from scipy.linalg import block_diag
 
 from fmmbie.errors import InputError
 from fmmbie.geometry.locate import CORNER_DEPTH
-from fmmbie.geometry.panels import ORDER, RULE, SAMPLES, Panels, chord
+from fmmbie.geometry.panels import SAMPLES, Panels, chord
 from fmmbie.geometry.points import Points
 from fmmbie.numerics.arrays import Array, chunks
 from fmmbie.numerics.dense import inverse_of
+from fmmbie.numerics.legendre import gauss
 from fmmbie.potentials import kernels
 from fmmbie.potentials.equations import Equation
 from fmmbie.potentials.sides import sides
@@ -30,6 +31,7 @@ LEVEL = np.array([-2, -1, -0.5, 0, 0.5, 1, 2])
 DEEPEST = CORNER_DEPTH + 4  # so that a target at a corner is still clear of the last panels
 ROOTS = np.repeat(0.5 ** np.arange(4), 2)  # of the recurrence that the terms up to s³ log s obey
 LEAST_EXPONENT = 0.004  # a smaller one would take over 10,000 levels
+FINEST_START = 200  # levels; below, no entry changes, and squares of lengths would underflow
 SHALLOW = 4  # levels that serve all but the closest targets
 
 Step = tuple[Array, Array, Array]  # R, the outer panels' density for what comes in, and their field
@@ -49,7 +51,7 @@ def graded(zone: Panels, low: Array, high: Array) -> Panels:
     chords = zone.end - zone.start
     position += (marks == 2) * chords[3] - (marks == -2) * chords[0]
     start, end = (Points.around(0, position[index]) for index in which.reshape(2, -1))
-    return Panels.between(start, end, velocity(low, high))
+    return Panels.between(start, end, velocity(low, high), zone.order)
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class Corner:
 
     def resolve(self, density: Array, depth: int) -> Array:
         """From σ̂ on the zone (4 panels' unknowns, columns) to the density on `refined(star, depth)`."""
-        prolong, _, inner, outer = _transfers(self.equation.fluxes)
+        prolong, _, inner, outer = _transfers(self.equation.fluxes, self.zone.order)
         steps = self._shallow if depth <= SHALLOW else self._deep
         incoming, rings = self.block @ density, []
         for _, ring_map, coupling in steps[: depth + 1]:
@@ -78,13 +80,26 @@ class Corner:
         return np.concatenate([*(r[:half] for r in rings[1:]), core, *(r[half:] for r in rings[:0:-1])])
 
     @cached_property
-    def exponent(self) -> float:
+    def turn(self) -> float:
         before, after = self.zone.velocities(np.array([1.0, -1.0]))[[1, 2], [0, 1]]
-        exponent = self.equation.corner_exponent(float(abs(np.angle(after / before))))
+        return float(abs(np.angle(after / before)))
+
+    @cached_property
+    def exponent(self) -> float:
+        exponent = self.equation.corner_exponent(self.turn)
         if exponent < LEAST_EXPONENT:
             problem = "at a corner of so nearly lossless a metal the field has no finite energy"
             raise InputError("density", f"{problem}; add loss, or round the corner")
         return exponent
+
+    @cached_property
+    def _needed(self) -> int:
+        """How many levels down plain panels keep the accuracy."""
+        if self.exponent < np.pi / (np.pi + self.turn):  # a metal's corner, whose error dies like r^λ alone
+            return int(-np.log2(self.accuracy) / self.exponent)
+        gaps = self.zone.lengths[1:3].max() / self.zone.order**2 * 0.5 ** np.arange(FINEST_START)
+        errors = self.equation.corner_error(self.k, np.array(self.turn), gaps, self.perimeter)
+        return int(np.count_nonzero(errors > self.accuracy))
 
     @cached_property
     def _shallow(self) -> list[Step]:
@@ -96,14 +111,14 @@ class Corner:
 
     def _steps(self, depth: int) -> list[Step]:
         """The levels from the top to just below `depth`, found by ascending from far below."""
-        # The recursion starts with no density at all, an error that dies like the corner's own r^λ.
-        count = depth + max(len(self._assembled), int(-np.log2(self.accuracy) / self.exponent) - SHALLOW)
-        prolong, restrict, inner, outer = _transfers(self.equation.fluxes)
+        count = depth + max(2, self._needed - SHALLOW)
+        prolong, restrict, inner, outer = _transfers(self.equation.fluxes, self.zone.order)
         refine, keep = prolong[inner], prolong[outer]
         coarsen, restore = restrict[:, inner], restrict[:, outer]
-        compressed, steps = np.zeros((len(inner), len(inner)), complex), deque[Step](maxlen=depth + 2)
+        compressed, steps = self._plain_inverse(min(count, FINEST_START)), deque[Step](maxlen=depth + 2)
+        known = self._assembled(min(count, self._unsettled))
         blocks = (
-            self._levels(rows, columns, count)
+            self._levels(known[:, rows[:, None], columns], rows, columns, count)
             for rows, columns in ((outer, outer), (outer, inner), (inner, outer))
         )
         for side, outward, inward in zip(*blocks, strict=True):
@@ -114,14 +129,16 @@ class Corner:
             steps.appendleft((compressed, ring, inward))
         return list(steps)
 
-    def _levels(self, rows: Array, columns: Array, count: int) -> Iterator[Array]:
+    def _levels(self, known: Array, rows: Array, columns: Array, count: int) -> Iterator[Array]:
         """A block of the operator on `count` levels, deepest first.
 
         In the scale s = 2⁻ˡ an entry is a series in sⁿ and sⁿ log s. It so obeys a linear recurrence in
-        l, which gives the deep levels from the first few.
+        l, which gives the deep levels from the first few, which are `known`.
         """
-        known = self._assembled[:, rows[:, None], columns]
-        fluxes = np.tile(self.equation.fluxes, 6 * ORDER).astype(int)
+        if count == len(known):
+            yield from known[::-1]
+            return
+        fluxes = np.tile(self.equation.fluxes, 6 * self.zone.order).astype(int)
         # Only a value read of a flux starts with log s, and a flux read of a value has no constant either.
         # Terms that are not there must not be fitted: they would carry rounding down all the levels.
         absent = 1 + fluxes[rows, None] - fluxes[columns]
@@ -138,32 +155,62 @@ class Corner:
                 np.hstack([mixing[part] for mixing in mixings]), np.concatenate(parts), 1
             )
 
-    @cached_property
-    def _assembled(self) -> Array:
+    @property
+    def _unsettled(self) -> int:
+        """The levels above those that the recurrence gives. It holds only on panels within the skin."""
+        skins = abs(self.k) * self.equation.largest_index * self.zone.lengths.max()
+        return max(len(ROOTS), int(6 - np.log10(self.accuracy))) + int(np.log2(max(1, skins / 4)))
+
+    def _plain_inverse(self, level: int) -> Array:
+        """R on the zone of that level, without any finer one."""
+        marks = 0.5**level * np.arange(-2, 3)
+        return inverse_of(self._blocks(graded(self.zone, marks[:-1], marks[1:]), np.ones((4, 4), bool))[0])
+
+    def _assembled(self, count: int) -> Array:
         """(levels, n, n): the operator on the first levels. The middle block is left out."""
-        count = max(len(ROOTS), int(6 - np.log10(self.accuracy)))
-        marks = 0.5 ** np.arange(count)[:, None] * LEVEL
-        panels = graded(self.zone, marks[:, :-1].ravel(), marks[:, 1:].ravel())
-        width = ORDER * len(self.equation.fluxes)
-        unknowns = np.arange(len(panels) * width).reshape(count, -1)
-        _, _, inner, outer = _transfers(self.equation.fluxes)
-        total = np.zeros((count, 6 * width, 6 * width), complex)
+        marks, wanted = 0.5 ** np.arange(count)[:, None] * LEVEL, np.ones((6, 6), bool)
+        wanted[1:-1, 1:-1] = False
+        return self._blocks(graded(self.zone, marks[:, :-1].ravel(), marks[:, 1:].ravel()), wanted)
+
+    def _blocks(self, panels: Panels, wanted: Array) -> Array:
+        """(levels, n, n): the operator within each level of `panels`, between the `wanted` pairs of them."""
+        size, width = len(wanted), panels.order * len(self.equation.fluxes)
+        count = len(panels) // size
+        unknowns = np.arange(len(panels) * width).reshape(count, size, width)
+        first, second = np.nonzero(wanted)
+        total = np.zeros((count, size, width, size, width), complex)
+        gap = panels.nodes.z.reshape(count, size, -1, 1) - panels.middles.reshape(count, 1, 1, size)
+        close = (np.abs(gap) <= panels.lengths.reshape(count, 1, 1, size)) & wanted[:, None]
+        level, own, row, other = np.nonzero(np.repeat(close, len(self.equation.fluxes), axis=2))
+        corrected = np.zeros((len(level), width), complex)
         for side in sides(self.k, panels, self.equation, np.zeros(len(panels)), self.perimeter):
-            blocks = np.zeros_like(total)
-            for rows, columns in ((outer, np.arange(6 * width)), (inner, outer)):
-                tests, sources = (
-                    side.tests[unknowns[:, rows, None]],
-                    side.sources[unknowns[:, None, columns]],
-                )
-                blocks[:, rows[:, None], columns] = kernels.entries(side.k, tests, sources)
-            gap = side.tests.points.z.reshape(count, -1, 1) - panels.middles.reshape(count, 1, 6)
-            close = np.abs(gap) <= panels.lengths.reshape(count, 1, 6)
-            close[:, width:-width, 1:-1] = False
-            level, row, panel = np.nonzero(close)
-            entries = side.close_entries(side.tests[unknowns[level, row]], 6 * level + panel)
-            blocks.reshape(count, -1, 6, width)[level, row, panel] = entries
-            total += blocks
-        return total
+            for these in chunks(count, kernels.CACHE_ENTRIES / (len(first) * panels.order**2)):
+                entries = side.plain_entries(*(unknowns[these, pair, 0] // width for pair in (first, second)))
+                total[these, first, :, second] += entries.swapaxes(0, 1)
+            corrected += side.close_entries(side.tests[unknowns[level, own, row]], size * level + other)
+        total[level, own, row, other] = corrected
+        return total.reshape(count, size * width, size * width)
+
+
+@dataclass(frozen=True)
+class Mirrored:
+    """The mirror image of a corner. Its nodes are the same ones, backwards."""
+
+    corner: Corner
+
+    @property
+    def exponent(self) -> float:
+        return self.corner.exponent
+
+    @property
+    def block(self) -> Array:
+        return self._backwards(self._backwards(self.corner.block).T).T
+
+    def resolve(self, density: Array, depth: int) -> Array:
+        return self._backwards(self.corner.resolve(self._backwards(density), depth))
+
+    def _backwards(self, rows: Array) -> Array:
+        return rows.reshape(-1, len(self.corner.equation.fluxes), rows.shape[1])[::-1].reshape(rows.shape)
 
 
 def refined(zone: Panels, depth: int) -> Panels:
@@ -173,17 +220,17 @@ def refined(zone: Panels, depth: int) -> Panels:
     local, corner = graded(zone, marks[:-1], marks[1:]), zone.start[2]
     joints = Points.around(corner.anchor, corner.offset + local.start.offset[1:])
     start, end = Points.join([zone.start[1:2], joints]), Points.join([joints, zone.end[2:3]])
-    return Panels.between(start, end, local.velocities(SAMPLES))
+    return Panels.between(start, end, local.velocities(SAMPLES), zone.order)
 
 
 @cache
-def _transfers(fluxes: tuple[bool, ...]) -> tuple[Array, Array, Array, Array]:
+def _transfers(fluxes: tuple[bool, ...], order: int) -> tuple[Array, Array, Array, Array]:
     """Prolongation from a zone to its level, restriction back, and the level's inner and outer unknowns."""
-    halves = RULE.interpolation(np.concatenate([RULE.nodes - 1, RULE.nodes + 1]) / 2)
-    weighted = np.tile(RULE.weights, 2)[:, None] / 2 * halves / RULE.weights
-    value, flux = (block_diag(np.eye(ORDER), part, part, np.eye(ORDER)) for part in (halves, weighted))
+    rule = gauss(order)
+    weighted = np.tile(rule.weights, 2)[:, None] / 2 * rule.halving / rule.weights
+    value, flux = (block_diag(np.eye(order), part, part, np.eye(order)) for part in (rule.halving, weighted))
     is_flux, is_value = np.diag(np.array(fluxes, float)), np.diag(1.0 - np.array(fluxes))
     prolong = np.kron(flux, is_flux) + np.kron(value, is_value)
     restrict = np.kron(value.T, is_flux) + np.kron(flux.T, is_value)
-    width = ORDER * len(fluxes)
+    width = order * len(fluxes)
     return prolong + 0j, restrict + 0j, np.arange(width, 5 * width), np.r_[:width, 5 * width : 6 * width]

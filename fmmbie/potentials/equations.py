@@ -24,6 +24,9 @@ from fmmbie.problem.materials import Impedance, Material, Penetrable, Soft
 HYPERSINGULAR_WEIGHT = 0.01
 # Beside values, fluxes are scaled up by this, so that a skeleton keeps as many digits of both.
 FLUX_SCALE = 32
+# The field's error at a corner without a zone, over its two laws in `corner_error`. Both are measured.
+SINGULAR_ERROR, CURVATURE_ERROR = 1.0, 0.3
+CROWDED_TURN = 0.3  # radians: what all the slight corners round an outline add to the error of one
 
 
 @dataclass(frozen=True)
@@ -74,9 +77,20 @@ class Equation(ABC):
     def inside(self, nodes: Nodes) -> Coefficients | None:
         return None
 
+    @property
+    def largest_index(self) -> float:
+        return abs(self.outer.index)
+
     def corner_exponent(self, turn: float) -> float:
         """The least Re λ of the terms r^λ at a corner where the tangent turns by this angle."""
         return np.pi / (np.pi + turn)
+
+    def corner_error(self, k: complex, turn: Array, gap: Array, perimeter: float) -> Array:
+        """About the error in a unit field at a corner, where plain panels of length `gap` · order² meet.
+
+        Their nodes miss the term r^λ within `gap` of the corner, and that term vanishes with the turn.
+        """
+        return _singular_error(k, 1, turn, gap, perimeter)
 
 
 @dataclass(frozen=True)
@@ -118,11 +132,22 @@ class Muller(Equation):
     def inside(self, nodes: Nodes) -> Coefficients:
         return self._representation(self.inner, -1, nodes)
 
-    @staticmethod
-    def _representation(medium: Penetrable, sign: int, nodes: Nodes) -> Coefficients:
+    def _representation(self, medium: Penetrable, sign: int, nodes: Nodes) -> Coefficients:
         w = nodes.weight[:, None]
-        charge = np.array([0, -sign * medium.density / FLUX_SCALE])
+        # Beside a very dense medium the flux is small, so the unknown is a multiple of it.
+        charge = np.array([0, -sign * medium.density / max(FLUX_SCALE, abs(self.inner.density))])
         return Coefficients(medium.index, charge, w * [sign, 0], np.array([1, 0]), w * [0, FLUX_SCALE])
+
+    @property
+    def largest_index(self) -> float:
+        return max(abs(self.outer.index), abs(self.inner.index))
+
+    def corner_error(self, k: complex, turn: Array, gap: Array, perimeter: float) -> Array:
+        """The term r^λ vanishes with the contrast too. The jump in k² still leaves one in r² log r."""
+        contrast = self.inner.density / self.outer.density
+        singular = _singular_error(k, abs((contrast - 1) / (contrast + 1)), turn, gap, perimeter)
+        jump = abs(k**2 * (self.inner.index**2 - self.outer.index**2))
+        return singular + CURVATURE_ERROR * turn / np.pi * jump * gap**2
 
     def corner_exponent(self, turn: float) -> float:
         """From sin(πλ) = ±μ sin(λ turn), μ = (ρ - 1)/(ρ + 1). In a metal, Re λ may be nearly 0."""
@@ -140,3 +165,9 @@ class Muller(Equation):
                 )
                 root -= np.nan_to_num(step)
         return float(np.abs(root.real)[~(np.abs(step) > 1e-9)].min(initial=usual))
+
+
+def _singular_error(k: complex, contrast: float, turn: Array, gap: Array, perimeter: float) -> Array:
+    rate = max(abs(k), 2 * np.pi / perimeter)  # at which the field changes
+    strength = contrast * (turn + np.minimum(100 * turn, CROWDED_TURN)) / np.pi
+    return SINGULAR_ERROR * strength * (rate * gap) ** (np.pi / (np.pi + contrast * turn))

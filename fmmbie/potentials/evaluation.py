@@ -9,7 +9,7 @@ import numpy as np
 from fmmbie.fmm import fmmlib
 from fmmbie.fmm.tiles import CLEARANCE, Tiles
 from fmmbie.geometry.locate import Outline, within
-from fmmbie.geometry.panels import ORDER, RULE, Panels
+from fmmbie.geometry.panels import Panels
 from fmmbie.geometry.points import Points
 from fmmbie.numerics.arrays import Array, chunks, dot, groups, spans
 from fmmbie.potentials import corners
@@ -18,12 +18,12 @@ from fmmbie.potentials.boundary import Boundary
 from fmmbie.potentials.hankel import hankels
 from fmmbie.potentials.kernels import CACHE_ENTRIES
 from fmmbie.potentials.sides import sides
-from fmmbie.potentials.split import INSIDE, OUTSIDE, close_pairs, close_weights, needs_split
+from fmmbie.potentials.skin import JOINT, MOST_DECAY, close_weights, split_lengths
+from fmmbie.potentials.split import INSIDE, OUTSIDE, close_pairs, needs_split
 
 CORNER_CLEARANCE = (
     3  # in inner panels: from this far, a corner zone's compressed density acts like the true one
 )
-JOINT = 1e-3  # in panel lengths: this near a joint, the density's tiny jump there must not be differentiated
 PLAIN, HALVED, SPLIT = range(3)  # the rules for a target and a panel, from far to near
 HALVING_FROM = 20_000  # pairs; with fewer, the kernel split is done sooner than the panels are halved
 GATHERED = 2**22  # entries of density that are copied out at a time for close pairs
@@ -108,13 +108,14 @@ class Potential:
 
         # What is left is each target's own few panels: by the plain rule, a finer one, or the kernel split.
         close = np.abs(z[target] - panels.middles[panel]) <= panels.lengths[panel]
-        split = close if len(target) < HALVING_FROM else close & needs_split(panels, panel, z[target])
+        halving = len(target) >= HALVING_FROM and self.k.imag * panels.lengths.max() <= MOST_DECAY
+        split = close & needs_split(panels, panel, z[target]) if halving else close
         side = INSIDE if inside else OUTSIDE
         for tier, pairs in groups(close.astype(int) + split):
             potential = self._finer if tier == HALVED else self
             width, fine = len(potential.charges) // len(panels), potential.outline.panels
             entries = min(CACHE_ENTRIES * (8 if tier == SPLIT else 1), GATHERED / result.shape[2])
-            for part in chunks(len(pairs), entries / ORDER):
+            for part in chunks(len(pairs), entries / panels.order):
                 these, own = target[pairs[part]], panel[pairs[part]]
                 nodes = width * own[:, None] + np.arange(width)
                 if tier == SPLIT:
@@ -184,10 +185,10 @@ class Potential:
             gap = targets[part, None] - panels.nodes
             pairs = slice(*np.searchsorted(target, [part.start, part.stop]))
             skipped = target[pairs] - part.start, panel[pairs]
-            gap.reshape(len(gap), -1, ORDER)[skipped] = 1 / abs(self.k)
+            gap.reshape(len(gap), -1, panels.order)[skipped] = 1 / abs(self.k)
             sets, starts = np.unique(which[part], return_index=True)
             for row, kernel, strengths in self._terms(gap, panels.normals, gradient):
-                kernel.reshape(len(gap), -1, ORDER)[skipped] = 0
+                kernel.reshape(len(gap), -1, panels.order)[skipped] = 0
                 for number, start, stop in zip(sets, starts, [*starts[1:], len(gap)], strict=True):
                     result[row, part][start:stop] += kernel[start:stop] @ strengths[:, number]
         return result
@@ -209,7 +210,7 @@ class Potential:
         return terms
 
     def _split_terms(self, targets: Points, panel: Array, gradient: bool, side: int) -> list[Term]:
-        outline, lengths = self.outline, self.outline.panels.lengths
+        outline, lengths = self.outline, split_lengths(self.k, self.outline.panels)
         joints = JOINT * np.minimum(
             lengths[:, None], lengths[np.column_stack([outline.preceding, outline.following])]
         )
@@ -226,14 +227,14 @@ class Potential:
     @cached_property
     def _finer(self) -> "Potential":
         """The same densities with each panel halved."""
-        panels, t = self.outline.panels, np.concatenate([RULE.nodes - 1, RULE.nodes + 1]) / 2
-        halves, upsample = panels.halved(), RULE.interpolation(t)
+        panels = self.outline.panels
+        halves, upsample = panels.halved(), panels.rule.halving
 
         def carried(strengths: Array, weights: Array, new_weights: Array) -> Array:
-            values = (strengths / weights[:, None, None]).reshape(len(panels), ORDER, -1)
+            values = (strengths / weights[:, None, None]).reshape(len(panels), panels.order, -1)
             return (upsample @ values).reshape(-1, *strengths.shape[1:]) * new_weights[:, None, None]
 
-        plain = np.tile(RULE.weights, len(panels))
+        plain = np.tile(panels.rule.weights, len(panels))
         charges = carried(self.charges, plain, np.tile(plain, 2) / 2)
         outline = Outline(halves, np.repeat(self.outline.body, 2), np.zeros(len(halves), bool))
         return Potential(self.k, outline, charges, carried(self.dipoles, panels.weights, halves.weights))
@@ -261,7 +262,7 @@ def _resolved(body: Body, medium: int, density: Array, targets: Points) -> tuple
         panels = Panels.join(parts)[order]
         density = np.concatenate(values)[order].reshape(-1, *density.shape[1:])
         sources = sides(body.k, panels, body.equation, panels.lengths, body.perimeter)[medium].sources
-    shape = (len(panels) * ORDER, -1, *density.shape[1:])
+    shape = (len(panels) * panels.order, -1, *density.shape[1:])
     charges, dipoles = (
         (a[:, None, None] * density).reshape(shape).sum(axis=1) for a in (sources.mono, sources.di)
     )

@@ -14,6 +14,7 @@ from fmmbie.potentials.body import Corrections
 from fmmbie.potentials.boundary import Boundary
 from fmmbie.potentials.kernels import Functionals
 from fmmbie.potentials.sides import Side
+from fmmbie.potentials.skin import is_conductor
 
 Congruent = dict[Hashable, Corrections]  # the corrections of whole bodies, by their likeness
 
@@ -91,7 +92,9 @@ class Operator:
 
     @cached_property
     def wavenumber(self) -> float:
-        return max(abs(side.k) for body in self.source.bodies for side in body.sides)
+        """What a conductor sends to a ring is smooth there, or else has died on the way."""
+        inner = {side.k for body in self.source.bodies for side in body.sides[1:]}
+        return max(map(abs, [self.source.k, *(k for k in inner if not is_conductor(k / self.source.k))]))
 
     def likeness(self, unknowns: Array) -> Hashable:
         """That of a body, if these ascending unknowns are all its own."""

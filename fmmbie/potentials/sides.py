@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fmmbie.geometry.panels import ORDER, Panels
+from fmmbie.geometry.panels import Panels
 from fmmbie.numerics.arrays import Array
+from fmmbie.potentials import kernels
 from fmmbie.potentials.equations import Coefficients, Equation, Nodes
+from fmmbie.potentials.hankel import hankels
 from fmmbie.potentials.kernels import Functionals
-from fmmbie.potentials.split import INSIDE, OUTSIDE, close_weights
+from fmmbie.potentials.skin import close_weights
+from fmmbie.potentials.split import INSIDE, OUTSIDE
 
 
 @dataclass(frozen=True)
@@ -26,15 +29,40 @@ class Side:
         """Unknowns to a panel."""
         return len(self.sources) // len(self.panels)
 
+    def plain_entries(self, first: Array, second: Array) -> Array:
+        """(..., width, width): the plain rule from the panels `second` to the panels `first`."""
+        order, nodes = self.panels.order, self.panels.nodes
+        to, of = (order * panel[..., None] + np.arange(order) for panel in (first, second))
+        gap = nodes[to[..., :, None]] - nodes[of[..., None, :]]
+        r = np.abs(gap)
+        r[r == 0] = 1 / abs(self.k)  # such entries are replaced
+        # The unknowns at one node share their Hankel functions.
+        each = self.width // order
+        radial = hankels(self.k, r, kernels.orders(self.tests, self.sources))
+        result = np.empty((*first.shape, order, each, order, each), complex)
+        for i, j in np.ndindex(each, each):
+            tests, sources = (
+                self.tests[each * to[..., :, None] + i],
+                self.sources[each * of[..., None, :] + j],
+            )
+            result[..., i, :, j] = kernels.combine(self.k, tests, sources, gap, r, [h.copy() for h in radial])
+        return result.reshape(*first.shape, self.width, self.width)
+
     def close_entries(self, tests: Functionals, panel: Array) -> Array:
         """(pairs, width): what `tests[i]` reads of the unknowns of `panel[i]`."""
-        slopes, dipoles = [tests.normal] * bool(tests.di.any()), bool(self.sources.di.any())
-        weights = close_weights(self.k, self.panels, panel, tests.points, self.limit, slopes, dipoles)
+        # Two equations at one node need the same integrals.
+        where = np.column_stack([panel, tests.points.anchor, tests.points.offset, tests.normal])
+        _, first, same = np.unique(where.view(f"V{where.itemsize * 4}").ravel(), True, True)
+        slopes, dipoles = [tests.normal[first]] * bool(tests.di.any()), bool(self.sources.di.any())
+        weights = close_weights(
+            self.k, self.panels, panel[first], tests.points[first], self.limit, slopes, dipoles
+        )[:, :, same]
         read = sum(
             part * factor[:, None] for part, factor in zip(weights, (tests.mono, tests.di), strict=False)
         )
         strengths = (
-            a.reshape(len(self.panels), ORDER, -1)[panel] for a in (self.sources.mono, self.sources.di)
+            a.reshape(len(self.panels), self.panels.order, -1)[panel]
+            for a in (self.sources.mono, self.sources.di)
         )
         entries = sum(part[:, :, None] * a for part, a in zip(np.asarray(read), strengths, strict=False))
         return np.reshape(entries, (len(panel), self.width))
@@ -42,8 +70,8 @@ class Side:
 
 def sides(k: complex, panels: Panels, equation: Equation, lengths: Array, perimeter: float) -> list[Side]:
     """The outer side, then the inner one if there is one. `lengths` are zero for a corner's panels."""
-    nodes = Nodes(panels.weights, np.repeat(lengths, ORDER), perimeter)
-    shape = (len(panels) * ORDER, len(equation.fluxes))
+    nodes = Nodes(panels.weights, np.repeat(lengths, panels.order), perimeter)
+    shape = (len(panels) * panels.order, len(equation.fluxes))
     node = np.repeat(np.arange(shape[0]), shape[1])
     points, normals = panels.nodes[node], panels.normals[node]
 

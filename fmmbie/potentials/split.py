@@ -6,6 +6,8 @@ Legendre polynomials (af Klinteberg and Barnett's singularity swap).
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
 from math import factorial
 
 import numpy as np
@@ -13,23 +15,45 @@ from numpy.polynomial import chebyshev, polynomial
 from scipy import special
 
 from fmmbie.geometry.locate import within
-from fmmbie.geometry.panels import ORDER, RULE, Panels
+from fmmbie.geometry.panels import Panels
 from fmmbie.geometry.points import Points
 from fmmbie.numerics.arrays import Array, chunks, dot
-from fmmbie.numerics.legendre import bernstein, cauchy_moments, gauss
+from fmmbie.numerics.legendre import Gauss, bernstein, cauchy_moments, gauss
 from fmmbie.potentials.hankel import hankels
 
 INSIDE, OUTSIDE = 1, -1  # the side from which a target on a panel takes its limit
-FINE = gauss(2 * ORDER)  # products of a density and a smooth factor need twice the nodes
-SWAP_WITHIN = 1.9  # outside this Bernstein ellipse the fine rule is exact to rounding
+SWAP_WITHIN = 1.9  # outside this Bernstein ellipse the fine rule for 16 nodes is exact to rounding
+ON_PANEL = 1e-13  # in the parameter: more than rounding moves a node off its panel
 HALVED_REACH = 0.43  # a half panel has half the phase too, so its plain rule holds a little nearer
-BATCH = 512  # pairs whose temporaries fit in the processor's cache
+BATCH = 8192  # weights whose temporaries fit in the processor's cache
 
-_UPSAMPLE = FINE.weights[:, None] * RULE.interpolation(FINE.nodes)
-_DIFFERENTIATE = FINE.weights[:, None] * RULE.differentiation(FINE.nodes)
-_ENDS = RULE.interpolation(np.array([-1.0, 1.0]))
-_END_SLOPES = RULE.differentiation(np.array([-1.0, 1.0]))
-_FROM_MOMENTS = FINE.analysis / FINE.weights
+
+@dataclass(frozen=True)
+class _FineRule:
+    """Products of a density and a smooth factor need twice the nodes. Matrices act on a panel's own nodes."""
+
+    rule: Gauss
+    upsample: Array  # (fine, nodes): values, times the fine weights
+    differentiate: Array  # likewise for derivatives
+    ends: Array  # (2, nodes): values at t = ±1
+    end_slopes: Array
+    from_moments: Array  # (degree, fine)
+    swap_within: float
+
+
+@cache
+def _fine_rule(order: int) -> _FineRule:
+    coarse, fine, ends = gauss(order), gauss(2 * order), np.array([-1.0, 1.0])
+    return _FineRule(
+        fine,
+        fine.weights[:, None] * coarse.interpolation(fine.nodes),
+        fine.weights[:, None] * coarse.differentiation(fine.nodes),
+        coarse.interpolation(ends),
+        coarse.differentiation(ends),
+        fine.analysis / fine.weights,
+        # More nodes reach nearer, and their moments' recurrence is stable less far.
+        SWAP_WITHIN ** min(1, 16 / order),
+    )
 
 
 def close_pairs(panels: Panels, targets: Array) -> tuple[Array, Array]:
@@ -45,7 +69,7 @@ def needs_split(panels: Panels, panel: Array, targets: Array) -> Array:
     )
 
 
-def close_weights(
+def split_weights(
     k: complex,
     panels: Panels,
     panel: Array,
@@ -54,51 +78,55 @@ def close_weights(
     directions: Sequence[Array] = (),
     dipoles: bool = True,
     joints: Array | None = None,
+    blur: float = ON_PANEL,
 ) -> Array:
     """What replaces the kernel between `targets[i]` and the nodes of `panel[i]`.
 
-    The shape is (1 + directions, 1 + dipoles, pairs, 16): the value and then the slope along each of
+    The shape is (1 + directions, 1 + dipoles, pairs, order): the value and then the slope along each of
     `directions`, of a unit charge and then of a unit dipole. `joints` (panels, 2) are radii about
-    the panels' ends within which a density counts as continuous.
+    the panels' ends within which a density counts as continuous. A target within `blur` of a panel, in
+    its parameter, is on it.
     """
-    result = np.empty((1 + len(directions), 1 + dipoles, len(panel), ORDER), complex)
-    for part in chunks(len(panel), BATCH):
+    order, fine, plain = panels.order, _fine_rule(panels.order), panels.rule.weights
+    result = np.empty((1 + len(directions), 1 + dipoles, len(panel), order), complex)
+    for part in chunks(len(panel), BATCH / order):
         own, x = panels[panel[part]], targets[part]
         ends = np.column_stack([own.start - x, own.end - x])
-        gap = x[:, None] - own.points(FINE.nodes)
+        gap = x[:, None] - own.points(fine.rule.nodes)
         r = np.sqrt(dot(gap, gap))
-        cauchy, log = _singular_factors(own, x, ends, gap, r, side)
+        cauchy, log = _singular_factors(own, x, ends, gap, r, side, blur)
         g = _regular_hankels(k, r, log, 1 + bool(directions) + dipoles)
         out = result[:, :, part]
-        out[0, 0] = g[0] @ _UPSAMPLE / RULE.weights
+        out[0, 0] = g[0] @ fine.upsample / plain
         if dipoles:
-            normal = -1j * own.velocities(FINE.nodes)  # times the speed
-            weights = panels.weights.reshape(-1, ORDER)[panel[part]]
+            normal = -1j * own.velocities(fine.rule.nodes)  # times the speed
+            weights = panels.weights.reshape(-1, order)[panel[part]]
             along_source, double = dot(gap, normal), (normal * cauchy).real / (2 * np.pi)
-            out[0, 1] = (k**2 * g[1] * along_source - double) @ _UPSAMPLE / weights
+            out[0, 1] = (k**2 * g[1] * along_source - double) @ fine.upsample / weights
         if dipoles and directions:
             # By parts, the hypersingular kernel is a Cauchy integral of the density's derivative.
             kept = np.abs(ends) > (0 if joints is None else joints[panel[part]])
-            laplace = cauchy @ _DIFFERENTIATE + (kept * np.array([1, -1]) / ends) @ _ENDS
+            laplace = cauchy @ fine.differentiate + (kept * np.array([1, -1]) / ends) @ fine.ends
             if joints is not None and not kept.all():  # nor may its derivative jump, to grow like a logarithm
                 excess = np.log(np.where(kept, 1, joints[panel[part]] / np.abs(ends)))
-                laplace += (excess * np.array([-1, 1]) / own.velocities(np.array([-1.0, 1.0]))) @ _END_SLOPES
+                laplace += (
+                    excess * np.array([-1, 1]) / own.velocities(np.array([-1.0, 1.0]))
+                ) @ fine.end_slopes
         for row, direction in enumerate(directions, 1):
             n = direction[part, None]
             along_test = dot(gap, n)
-            out[row, 0] = (
-                ((n * cauchy).real / (2 * np.pi) - k**2 * g[1] * along_test) @ _UPSAMPLE / RULE.weights
-            )
+            out[row, 0] = ((n * cauchy).real / (2 * np.pi) - k**2 * g[1] * along_test) @ fine.upsample / plain
             if dipoles:
                 rest = g[1] * dot(n, normal) + along_test * (double / 2 - k**2 * g[2] * along_source)
-                out[row, 1] = (k**2 * rest @ _UPSAMPLE - (n * laplace).imag / (2 * np.pi)) / weights
+                out[row, 1] = (k**2 * rest @ fine.upsample - (n * laplace).imag / (2 * np.pi)) / weights
     return result
 
 
 def _singular_factors(
-    panels: Panels, x: Points, ends: Array, gap: Array, r: Array, side: int
+    panels: Panels, x: Points, ends: Array, gap: Array, r: Array, side: int, blur: float
 ) -> tuple[Array, Array]:
     """Stand-ins for 1 / (y - x) and log|y - x| at the fine nodes, exact under the fine weights."""
+    fine, count = _fine_rule(panels.order), 2 * panels.order
     with np.errstate(all="ignore"):
         cauchy, log = -1 / gap, np.log(r)
     t0 = (ends[:, 0] + ends[:, 1]) / (ends[:, 0] - ends[:, 1])
@@ -110,22 +138,22 @@ def _singular_factors(
         level = series[0] - series[2]
         t0 = -2 * level / (series[1] * (1 + np.sqrt(1 - 8 * series[2] * level / series[1] ** 2)))
     t0, quotient, found = _preimages(series, t0)
-    found &= bernstein(t0) < SWAP_WITHIN
+    found &= bernstein(t0) < fine.swap_within
     near, t0, quotient = near[found], t0[found], quotient[:, found].T
 
     degree = quotient.shape[1] - 1
-    q = quotient @ chebyshev.chebvander(FINE.nodes, degree).T
+    q = quotient @ chebyshev.chebvander(fine.rule.nodes, degree).T
     # -1 - t0 and 1 - t0 come from the true ends, so that neighbouring panels' logarithms cancel.
     low, high = (ends[near] / (quotient @ chebyshev.chebvander([-1, 1], degree).T)).T
     first = np.log(high / low)
-    on_panel = (np.abs(t0.imag) < 1e-13) & (np.abs(first.imag) > 2)
+    on_panel = (np.abs(t0.imag) < blur) & (np.abs(first.imag) > 2)
     first.imag[on_panel] = side * np.abs(first.imag[on_panel])
-    moments = cauchy_moments(t0, first, 2 * ORDER + 1)
-    logs = np.empty((2 * ORDER, len(near)))
+    moments = cauchy_moments(t0, first, count + 1)
+    logs = np.empty((count, len(near)))
     logs[0] = (high * first).real + 2 * np.log(np.abs(low)) - 2
-    logs[1:] = (moments[:-2] - moments[2:]).real / (2 * np.arange(1, 2 * ORDER)[:, None] + 1)
-    cauchy[near] = moments[:-1].T @ _FROM_MOMENTS / q
-    log[near] = logs.T @ _FROM_MOMENTS + np.log(dot(q, q)) / 2
+    logs[1:] = (moments[:-2] - moments[2:]).real / (2 * np.arange(1, count)[:, None] + 1)
+    cauchy[near] = moments[:-1].T @ fine.from_moments / q
+    log[near] = logs.T @ fine.from_moments + np.log(dot(q, q)) / 2
     return cauchy, log
 
 

@@ -2,7 +2,8 @@
 
 LOOSEST_TOLERANCE = 0.1
 TIGHTEST_TOLERANCE = 1e-13  # double precision leaves no margin below this
-MOST_WAVELENGTHS = 2000.0  # across one cell, in any medium
+MOST_WAVELENGTHS = 2000.0  # across one cell, in any medium but a conductor
+MOST_SKIN_DEPTHS = 1e8  # across a conductor; rounding its outline moves it by 1e-8 of its skin
 FEWEST_WAVELENGTHS = 1e-8  # across one cell
 MOST_UNKNOWNS = 10**7  # on the distinct cells together
 MOST_POINTS = 10**8  # in one evaluation

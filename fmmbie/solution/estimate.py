@@ -13,7 +13,6 @@ from fmmbie.fields import energy
 from fmmbie.fields.field import Field
 from fmmbie.fields.row import RowField
 from fmmbie.geometry.locate import CLEARANCE
-from fmmbie.geometry.panels import ORDER, RULE
 from fmmbie.geometry.points import Points
 from fmmbie.meshing.layout import VACANT
 from fmmbie.numerics.arrays import Array, groups
@@ -23,6 +22,7 @@ from fmmbie.solver.batches import Gmres
 MOST_CELLS = 6  # in which extinction is checked
 MOST_PANELS = 24  # in each: the roughest, and others spread round the boundary
 BETWEEN_NODES = 0.998  # an interpolant errs most near the ends of its panel
+AT_A_CORNER = 1 - 1e-5
 # A gain is that of the worst possible error. A residual is noise, and holds about this share of it.
 OVERLAP = 0.1
 
@@ -126,18 +126,28 @@ def _tails(boundary: Boundary, density: Array) -> Array:
     """(panels, cells): about the first Legendre coefficient that the nodes miss, as an error in the field."""
     panels, sources = boundary.outline.panels, boundary.sources
     first = np.searchsorted(boundary.node_of, np.arange(len(panels.weights)))
-    # A flux's error makes a potential some ORDER times smaller.
-    scales = (sources.mono, ORDER * np.tile(RULE.weights, len(panels))), (sources.di, panels.weights)
+    # A flux's error makes a potential that is smaller by about the order.
+    scales = (
+        (sources.mono, panels.order * np.tile(panels.rule.weights, len(panels))),
+        (sources.di, panels.weights),
+    )
     tails = np.zeros((len(panels), density.shape[1]))
     for strength, weight in scales:
         values = np.add.reduceat(strength[:, None, None] * density, first) / weight[:, None, None]
         sizes = np.abs(
-            np.tensordot(RULE.analysis[-4:], values.reshape(len(panels), ORDER, *density.shape[1:]), (1, 1))
+            np.tensordot(
+                panels.rule.analysis[-4:],
+                values.reshape(len(panels), panels.order, *density.shape[1:]),
+                (1, 1),
+            )
         )
         last, before = sizes[2:].max(axis=0), sizes[:2].max(axis=0)
         tails = np.maximum(
             tails, (last * np.sqrt(np.minimum(1, last / np.maximum(before, 1e-300)))).max(axis=2)
         )
+    # Beside a weak corner the coefficients fall slowly, and many add up.
+    weak = boundary.outline.weak_corner
+    tails[weak | weak[boundary.outline.following]] *= panels.order / 2
     tails[boundary.outline.corner_zones[:, 1:3]] = 0  # a compressed density is not meant to be smooth
     return tails
 
@@ -147,5 +157,10 @@ def _just_inside(boundary: Boundary, tails: Array) -> Points:
     ordinary = np.setdiff1d(np.arange(len(panels)), boundary.outline.corner_zones[:, 1:3])
     roughest = ordinary[np.argsort(-tails[ordinary], kind="stable")[: MOST_PANELS // 2]]
     chosen = np.union1d(roughest, ordinary[:: -(-2 * len(ordinary) // MOST_PANELS)])
-    points, velocity = panels.follow(chosen, BETWEEN_NODES * (-1.0) ** chosen)
+    t = BETWEEN_NODES * (-1.0) ** chosen
+    # At a weak corner the error peaks on the corner itself.
+    outline = boundary.outline
+    t[outline.weak_corner[outline.following[chosen]]] = AT_A_CORNER
+    t[outline.weak_corner[chosen] & ((t < AT_A_CORNER) | (chosen % 2 == 1))] = -AT_A_CORNER
+    points, velocity = panels.follow(chosen, t)
     return Points(points.anchor, points.offset + 2j * CLEARANCE * velocity)

@@ -8,7 +8,6 @@ import numpy as np
 from fmmbie.fields.field import Field
 from fmmbie.fields.row import RowField
 from fmmbie.geometry.locate import CORNER_DEPTH, Feet, within
-from fmmbie.geometry.panels import ORDER
 from fmmbie.meshing.layout import VACANT
 from fmmbie.meshing.scene import Scene
 from fmmbie.numerics.arrays import EPSILON, Array, groups
@@ -121,8 +120,10 @@ def _differentiation(scene: Scene, z: Array) -> tuple[float, float]:
     short panels that resolve a corner.
     """
     rough = rounded = 0.0
-    # Where all the unknowns are fluxes, nothing is differentiated.
-    kinds = [kind for kind, boundary in enumerate(scene.boundaries) if boundary.sources.di.any()]
+    # Where all the unknowns are fluxes, nothing is differentiated, but a weak corner's are not resolved.
+    kinds = [
+        kind for kind, b in enumerate(scene.boundaries) if b.sources.di.any() or b.outline.weak_corner.any()
+    ]
     cell, place = scene.locator.locate(z if kinds else z[:0])
     for m in scene.shifts.tolist():
         for kind, these in groups(scene.layout.kind(cell + m)):
@@ -130,6 +131,9 @@ def _differentiation(scene: Scene, z: Array) -> tuple[float, float]:
                 continue
             boundary, points = scene.boundaries[kind], place.points[these].shifted(-m * scene.layout.period)
             panels = boundary.outline.panels
+            weak = panels[boundary.outline.weak_corner]
+            point, tip = within(points.z, weak.start.z, weak.lengths)
+            rough = max(rough, 1 / np.abs(points[point] - weak.start[tip]).min(initial=np.inf))
             point, panel = close_pairs(panels, points.z)
             valued = np.logical_or.reduceat(boundary.sources.di != 0, boundary.panel_start[:-1])[panel]
             point, panel = point[valued], panel[valued]
@@ -137,8 +141,8 @@ def _differentiation(scene: Scene, z: Array) -> tuple[float, float]:
             distance = np.abs(feet.gap)
             # By Bernstein's inequality an error of degree n has the slope n / √(1 - t²), and the
             # estimate may have seen only a third of it.
-            sine = np.sqrt(1 - feet.t**2 + (FIRST_NODE / ORDER) ** 2)
-            ripple = panels.lengths[panel] * sine / (6 * ORDER)
+            sine = np.sqrt(1 - feet.t**2 + (FIRST_NODE / panels.order) ** 2)
+            ripple = panels.lengths[panel] * sine / (6 * panels.order)
             rough = max(rough, 1 / (3 * distance + ripple).min(initial=np.inf))
             tips = panels.start[boundary.outline.corner_zones[:, 2]]
             tip, near = within(tips.z, points.z[point], panels.lengths[panel])

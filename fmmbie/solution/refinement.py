@@ -8,6 +8,7 @@ from fmmbie.fields.row import RowField
 from fmmbie.meshing.cost import Cost
 from fmmbie.meshing.mesh import Mesh
 from fmmbie.meshing.scene import Scene
+from fmmbie.problem import limits
 from fmmbie.problem.incident import Incident
 from fmmbie.problem.settings import Settings
 from fmmbie.problem.structure import Structure
@@ -31,14 +32,17 @@ class Attempt:
 def converged(
     structure: Structure, waves: Sequence[Incident], k: complex, settings: Settings, scheduler: Scheduler
 ) -> Attempt:
-    def prepare(guides: bool) -> Scene:
+    def prepare(guides: bool, tolerance: float = settings.tolerance) -> Scene:
         with threads.limit(1), scheduler.stage("mesh"):
-            return Scene.prepare(structure, waves, k, settings, guides)
+            return Scene.prepare(structure, waves, k, replace(settings, tolerance=tolerance), guides)
 
     best = _attempt(prepare(guides=False), settings, scheduler)
-    guides = isinstance(best.field, RowField) and best.field.sensitivity.drift.any()
+    guides = isinstance(best.field, RowField) and bool(best.field.sensitivity.drift.any())
     if guides and (scene := prepare(guides=True)).accuracy != best.field.scene.accuracy:
         best = _attempt(scene, settings, scheduler)
+    if _can_gain(best.estimate, settings) and any(mesh.is_rationed for mesh in best.field.scene.meshes):
+        aim = settings.tolerance**2 / (10 * best.estimate.relative)
+        best = _attempt(prepare(guides, max(aim, limits.TIGHTEST_TOLERANCE)), settings, scheduler)
     best = _refined(best, settings, scheduler)
     noise = best.estimate.relative > max(settings.tolerance, NO_DIGITS)
     if noise and best.estimate.culprit(settings.tolerance, bool(settings.ifb_nodes)) == "resonance":
@@ -58,11 +62,16 @@ def _attempt(scene: Scene, settings: Settings, scheduler: Scheduler) -> Attempt:
             return Attempt(field, scheduler.agree(estimate(field, gmres)), gmres.iterations)
 
 
+def _can_gain(found: Estimate, settings: Settings) -> bool:
+    """Whether the tolerance is missed, and not because the IFB rule is fixed."""
+    return found.relative > settings.tolerance and not (settings.ifb_nodes and found.blames("ifb rule"))
+
+
 def _refined(best: Attempt, settings: Settings, scheduler: Scheduler) -> Attempt:
     """Split the rough panels and tighten the algebra, while the tolerance is missed and that helps."""
     for _ in range(RETRIES):
         scene, found = best.field.scene, best.estimate
-        if found.relative <= settings.tolerance or (settings.ifb_nodes and found.blames("ifb rule")):
+        if not _can_gain(found, settings):
             break
         with threads.limit(1), scheduler.stage("mesh"):
             meshes = list(map(Mesh.split, scene.meshes, found.pieces(settings.tolerance)))

@@ -13,6 +13,7 @@ from fmmbie.fmm.tree import Tree
 from fmmbie.geometry.points import Points
 from fmmbie.meshing.layout import Placed
 from fmmbie.meshing.mesh import Mesh
+from fmmbie.meshing.resolution import Resolution
 from fmmbie.potentials import kernels
 from fmmbie.potentials.body import CornerStore
 from fmmbie.potentials.kernels import Functionals
@@ -25,7 +26,10 @@ def noise(*shape):
 
 
 def operator_of(obstacles, k, nodes):
-    mesh = Mesh.alone([Placed(o, None, n) for n, o in enumerate(obstacles)], complex(k), 1e-10, np.inf, nodes)
+    mesh = Mesh.alone(
+        [Placed(o, None, n) for n, o in enumerate(obstacles)],
+        Resolution(complex(k), 1e-10, np.inf, nodes, 16),
+    )
     boundary = mesh.boundary(complex(k), CornerStore(1e-12))
     return Operator.around(boundary, np.arange(boundary.size))
 

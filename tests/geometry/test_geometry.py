@@ -23,6 +23,7 @@ from fmmbie.geometry.points import Points, split_cells
 from fmmbie.meshing.cost import predict_cost
 from fmmbie.meshing.layout import Placed
 from fmmbie.meshing.mesh import Mesh
+from fmmbie.meshing.resolution import Resolution
 
 ELL = Polygon([[-2, -2], [-2, 2], [0, 2], [0, 0], [2, 0], [2, -2]])
 AREAS = [
@@ -38,7 +39,9 @@ AREAS = [
 
 
 def outline(shape, **placement):
-    return Mesh.alone([Placed(Obstacle(shape, **placement), None, 0)], 1 + 0j, 1e-13, np.inf, 0).outline
+    return Mesh.alone(
+        [Placed(Obstacle(shape, **placement), None, 0)], Resolution(1 + 0j, 1e-13, np.inf, 0, 16)
+    ).outline
 
 
 @pytest.mark.parametrize(("shape", "area"), AREAS)
@@ -50,7 +53,9 @@ def test_panels_enclose_the_exact_area(shape, area):
 
 
 def test_neighbouring_panels_meet_beyond_double_precision():
-    panels = Mesh.alone([Placed(Obstacle(Kite()), None, 0)], 1 + 0j, 1e-13, np.inf, 50_000).outline.panels
+    panels = Mesh.alone(
+        [Placed(Obstacle(Kite()), None, 0)], Resolution(1 + 0j, 1e-13, np.inf, 50_000, 16)
+    ).outline.panels
     ends = panels.points(np.array([-1.0, 1.0]))
     gaps = ends[:, 1] - ends[np.roll(np.arange(len(panels)), -1), 0]
     assert abs(gaps).max() < 1e-17

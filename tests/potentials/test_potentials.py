@@ -8,6 +8,7 @@ from fmmbie import Circle, Drop, Hard, Kite, Obstacle, Penetrable, PlaneWave, Po
 from fmmbie.geometry.points import Points
 from fmmbie.meshing.layout import Placed
 from fmmbie.meshing.mesh import Mesh
+from fmmbie.meshing.resolution import Resolution
 from fmmbie.meshing.surroundings import Surroundings
 from fmmbie.potentials import kernels
 from fmmbie.potentials.body import CornerStore
@@ -18,7 +19,7 @@ from fmmbie.potentials.operator import Operator
 
 
 def boundary_of(shape, condition, k, near=()):
-    mesh = Mesh.alone([Placed(Obstacle(shape, condition), None, 0)], k, 1e-14, np.inf, 0)
+    mesh = Mesh.alone([Placed(Obstacle(shape, condition), None, 0)], Resolution(k, 1e-14, np.inf, 0, 16))
     return (
         Surroundings(mesh, [], 1, np.array(near, complex))
         .resolve(mesh, 1e-14)
@@ -108,7 +109,7 @@ def test_gradients_on_and_beside_a_disk_match_its_series(condition, tolerance):
 @pytest.mark.parametrize("condition", [Soft(), Hard()], ids=named)
 def test_a_large_disk_goes_through_the_fmm_and_keeps_its_digits(condition):
     z = np.array([2.001, -3 + 1j, 10j])
-    solution = solve(Structure([], {0: Obstacle(Circle(2), condition)}), PlaneWave(0), 60, 1e-11)
+    solution = solve(Structure([], {0: Obstacle(Circle(2), condition)}), PlaneWave(0), 110, 1e-11)
     assert solution.report.unknowns > 2000
     assert solution.report.gmres_iterations <= 2
-    assert relative(solution(xy(z)), disk_series(condition, 2, 60, z)[0]) < 1e-11
+    assert relative(solution(xy(z)), disk_series(condition, 2, 110, z)[0]) < 1e-11

@@ -6,7 +6,7 @@ import numpy as np
 
 from fmmbie.errors import InputError
 from fmmbie.geometry.locate import Outline
-from fmmbie.geometry.panels import ORDER, Panels
+from fmmbie.geometry.panels import Panels
 from fmmbie.numerics.arrays import Array, groups
 from fmmbie.potentials.body import CornerStore
 from fmmbie.potentials.boundary import Boundary
@@ -30,7 +30,7 @@ def write_boundaries(boundaries: Sequence[Boundary]) -> Tree:
             "panels": np.concatenate([np.diff(outline.first_panel) for outline in outlines]),
         },
         "panels": {
-            "order": np.full(len(panels), ORDER),
+            "order": np.full(len(panels), panels.order),
             "start": as_pairs(panels.start),
             "end": as_pairs(panels.end),
             "chebyshev": panels.series,
@@ -43,9 +43,11 @@ def read_boundaries(tree: Tree, k: complex, accuracy: float) -> list[Boundary]:
     if "edges" not in tree:
         return []
     materials, edges, stored = from_json(tree["materials"]), tree["edges"], tree["panels"]
-    if edges["outer"].any() or (stored["order"] != ORDER).any():
+    if edges["outer"].any() or np.ptp(stored["order"]):
         raise InputError("solution", "has media or panels that this fmmbie cannot evaluate; upgrade fmmbie")
-    panels = Panels(from_pairs(stored["start"]), from_pairs(stored["end"]), stored["chebyshev"])
+    panels = Panels(
+        from_pairs(stored["start"]), from_pairs(stored["end"]), stored["chebyshev"], int(stored["order"][0])
+    )
     first, store, boundaries = np.cumsum([0, *edges["panels"]]), CornerStore(accuracy), []
     for _, own in groups(edges["kind"]):
         these = slice(first[own[0]], first[own[-1] + 1])

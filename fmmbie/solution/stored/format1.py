@@ -8,6 +8,7 @@ import numpy as np
 
 from fmmbie.floquet.rule import Rule
 from fmmbie.geometry.panels import Cuts, Panels
+from fmmbie.geometry.shapes import Polygon
 from fmmbie.meshing.layout import Layout, Placed
 from fmmbie.numerics.arrays import Array, groups
 from fmmbie.problem.materials import COVER, Impedance, Material, Penetrable, Soft
@@ -80,9 +81,19 @@ def _boundaries(scene: Tree, layout: Layout, k: complex) -> tuple[Tree, list[Tre
 
 
 def _traced(placed: Placed, table: Array) -> tuple[Panels, Array]:
-    obstacle, cuts = placed.obstacle, Cuts(table[:, 0].astype(int), table[:, 1], table[:, 2])
-    panels = cuts.trace(obstacle.shape, obstacle.turn, complex(*obstacle.center))
-    return panels.shifted(placed.shift), cuts.corners(obstacle.shape)
+    obstacle, shape = placed.obstacle, placed.obstacle.shape
+    if isinstance(shape, Polygon):
+        shape = _ListedPolygon(shape.vertices)
+    cuts = Cuts(table[:, 0].astype(int), table[:, 1], table[:, 2], ORDER, np.array(shape.corners))
+    panels = cuts.trace(shape, obstacle.turn, complex(*obstacle.center))
+    return panels.shifted(placed.shift), cuts.corners
+
+
+class _ListedPolygon(Polygon):
+    """Format 1 had an arc from every vertex, also from one on a straight side."""
+
+    def _vertices(self) -> Array:
+        return self._listed()
 
 
 def _unknowns(material: Material, panels: Panels, corner: Array, k: complex) -> Tree:

@@ -1,0 +1,179 @@
+"""Cut one obstacle into panels that resolve its shape, its corners and the waves on it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from fmmbie.errors import InputError
+from fmmbie.geometry import refine
+from fmmbie.geometry.locate import Outline
+from fmmbie.geometry.panels import Cuts
+from fmmbie.geometry.shapes import Shape
+from fmmbie.meshing.layout import Placed
+from fmmbie.numerics.arrays import Array
+from fmmbie.potentials.equations import Equation
+from fmmbie.potentials.skin import is_conductor
+from fmmbie.problem import limits
+from fmmbie.problem.materials import COVER, Material, Penetrable
+
+SHORTEST = 1e-14  # panel, in its arc's parameter
+LOWEST_ORDER, FULL_ORDER = 6, 16  # the second keeps all the digits there are, in a corner zone too
+SPARE_DIGITS = 1.2  # by which the error beside a corner zone is below DYADIC to the minus order
+HIGHER_ORDERS = (12, 16, 24, 32)  # which take fewer nodes to a wavelength
+NODES_TO_DOUBLE = 64  # an unknown's corrections grow with the order, and at this one double its cost
+SAMPLED = 3  # obstacles on which orders are compared
+GRADING = 0.125  # of a panel, that is cut off towards a weak corner
+MOST_GRADINGS = 2  # past this, a corner zone has fewer panels
+SHARPEST_WEAK = 1.7  # radians of turn; past this the two sides face each other, as across a gap
+MOST_RATIO = 10  # of the panels at a weak corner, lest a long one meet many short ones' turns as one
+
+
+@dataclass(frozen=True)
+class Resolution:
+    k: complex
+    accuracy: float
+    longest: float  # panel
+    least_nodes: int  # on each obstacle
+    order: int
+
+    @classmethod
+    def cheapest(
+        cls, obstacles: Sequence[Placed], k: complex, accuracy: float, longest: float, least_nodes: int
+    ) -> "Resolution":
+        """With the lowest order that keeps the accuracy, or a higher one if short waves make that pay."""
+        nodes = (-np.log10(accuracy) - SPARE_DIGITS) / np.log10(refine.DYADIC)
+        order = int(np.clip(2 * np.ceil(nodes / 2), LOWEST_ORDER, FULL_ORDER))
+        best = cls(k, accuracy, longest, least_nodes, order)
+        sample = obstacles[:: max(1, -(-len(obstacles) // SAMPLED))]
+        for higher in (replace(best, order=n) for n in HIGHER_ORDERS if n > order):
+            if not any(map(best._is_set_by_waves, sample)) or higher._cost(sample) >= best._cost(sample):
+                break
+            best = higher
+        return best
+
+    def cut(self, placed: Placed) -> Cuts:
+        try:
+            return _cuts(placed.obstacle.shape, placed.obstacle.boundary, self)
+        except InputError as error:
+            raise InputError(error.key or placed.key, f"{placed} {error.problem}") from None
+
+    def wavenumber(self, material: Material) -> complex:
+        """As large as the fastest change along such a boundary, and with the decay of the cover."""
+        size = max(abs(self.k) * max(1, index_along(material)), material.surface_wavenumber)
+        return complex(np.sqrt(max(size**2 - self.k.imag**2, 0)), self.k.imag)
+
+    def wave_length(self, material: Material) -> float:
+        """The longest panel that resolves the waves."""
+        return 2 * refine.most_radians(self.order, self.accuracy) / abs(self.wavenumber(material))
+
+    def _is_set_by_waves(self, placed: Placed) -> bool:
+        """Whether a third of the panels or more are there for the waves."""
+        length = self.wave_length(placed.obstacle.boundary)
+        return length < self.longest and 3 * _perimeter(placed.obstacle.shape) / length > len(
+            self.cut(placed).arc
+        )
+
+    def _cost(self, obstacles: Sequence[Placed]) -> float:
+        nodes = self.order * sum(len(self.cut(placed).arc) for placed in obstacles)
+        return nodes * (1 + self.order / NODES_TO_DOUBLE)
+
+
+def index_along(material: Material) -> float:
+    """The wavenumber of the waves that a material lets run along its boundary, over that of the cover."""
+    if not (isinstance(material, Penetrable) and is_conductor(material.index)):
+        return abs(material.refraction)
+    if material.density.real >= 0:
+        return 1.0
+    # A surface plasmon, from √(β² - k²) = -√(β² - n²k²) / ρ.
+    plasmon = abs((material.density**2 - material.index**2) / (material.density**2 - 1)) ** 0.5
+    return min(plasmon, max(abs(material.index), 1))
+
+
+@lru_cache(maxsize=256)
+def _cuts(shape: Shape, material: Material, resolution: Resolution) -> Cuts:
+    order, accuracy, longest = resolution.order, resolution.accuracy, resolution.longest
+    wavenumber, perimeter = resolution.wavenumber(material), _perimeter(shape)
+    if resolution.least_nodes:
+        longest = min(longest, order * perimeter / resolution.least_nodes)
+    length = min(longest, resolution.wave_length(material))
+    refuse_excess(order * perimeter * max(1 / length, wavenumber.imag / 2))
+    corners = _Corners(shape, Equation.between(COVER, material), resolution, perimeter)
+
+    def resolved(cuts: Cuts) -> tuple[Cuts, Array]:
+        while (need := refine.for_shape(shape, cuts, wavenumber, longest, accuracy)).max() > 1 + 1e-9:
+            pieces = np.ceil(need - 1e-9).astype(int).clip(1)
+            if (cuts.high - cuts.low)[pieces > 1].min() < SHORTEST**0.7:
+                raise InputError("", "has a cusp, or is too sharp to resolve; round it off or mark a corner")
+            refuse_excess(order * pieces.sum())
+            cuts = refine.split(cuts, pieces)
+        return cuts, need
+
+    cuts, need = resolved(refine.first_cuts(shape, order, corners.zoned(length)))
+    if len((even := refine.even_out(cuts, need)).arc) < len(cuts.arc):
+        cuts = min(cuts, resolved(even)[0], key=lambda own: len(own.arc))
+    _refuse_crossing(shape, cuts)
+    return corners.graded(cuts)
+
+
+@dataclass(frozen=True)
+class _Corners:
+    """A corner is weak, and needs no zone, if a few shorter panels beside it keep the accuracy."""
+
+    shape: Shape
+    equation: Equation
+    resolution: Resolution
+    perimeter: float
+
+    def zoned(self, longest: float) -> Array:
+        """For each arc, whether it starts at a corner that is not weak beside panels up to `longest`."""
+        turns = self.shape.turns
+        arcs = np.abs(self.shape.velocity(np.arange(len(turns)), np.zeros(len(turns))))
+        lengths = np.minimum(np.maximum(arcs, np.roll(arcs, 1)), longest)
+        return (turns > SHARPEST_WEAK) | self._too_long(turns, GRADING**MOST_GRADINGS * lengths)
+
+    def graded(self, cuts: Cuts) -> Cuts:
+        """With the panels at the weak corners as short as they must be."""
+        turns = self.shape.turns * ~cuts.zoned
+        while turns.any():
+            lengths = 2 * np.abs(cuts.velocity(self.shape, np.zeros(1))[:, 0])
+            at_head = turns[cuts.arc] * (cuts.low == 0)
+            at_tail = np.roll(at_head, -1)
+            heads, tails = self._too_long(at_head, lengths), self._too_long(at_tail, lengths)
+            uneven = ((at_head > 0) & (lengths > MOST_RATIO * np.roll(lengths, 1))) | (
+                (at_tail > 0) & (lengths > MOST_RATIO * np.roll(lengths, -1))
+            )
+            if heads.any() or tails.any():
+                cuts = refine.cut_off(cuts, heads, tails, GRADING)
+            elif uneven.any():
+                cuts = cuts.split(1 + uneven)
+            else:
+                break
+        return cuts
+
+    def _too_long(self, turns: Array, lengths: Array) -> Array:
+        gaps = lengths / self.resolution.order**2
+        errors = self.equation.corner_error(self.resolution.k, turns, gaps, self.perimeter)
+        return errors > self.resolution.accuracy
+
+
+def _perimeter(shape: Shape) -> float:
+    outline = shape.outline()
+    return float(np.abs(outline - np.roll(outline, 1)).sum())
+
+
+def _refuse_crossing(shape: Shape, cuts: Cuts) -> None:
+    panels = cuts.trace(shape)
+    outline = Outline.of([panels])
+    folded = outline.turns > np.pi - 1e-6
+    for z in np.concatenate([panels.start.z[folded], outline.crossings() if shape.may_cross else []])[:1]:
+        raise InputError(
+            "", f"crosses or folds back on itself near ({z.real:.4g}, {z.imag:.4g}); list its points in order"
+        )
+
+
+def refuse_excess(unknowns: float) -> None:
+    if unknowns > limits.MOST_UNKNOWNS:
+        remedy = "lower the wavenumber, loosen the tolerance or simplify the shapes"
+        raise InputError("wavenumber", f"needs over {limits.MOST_UNKNOWNS:,} unknowns; {remedy}")

@@ -6,15 +6,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from fmmbie.geometry.points import Points
 from fmmbie.geometry.shapes import Shape
+from fmmbie.numerics import chebyshev
 from fmmbie.numerics.arrays import EPSILON, Array, spans
 from fmmbie.numerics.legendre import Gauss, gauss
 
-SAMPLES = chebyshev.chebpts1(32)  # where a panel's velocity is read from its curve
-_ANALYSIS = np.linalg.inv(chebyshev.chebvander(SAMPLES, len(SAMPLES) - 1))
+SAMPLES = chebpts1(32)  # where a panel's velocity is read from its curve
+_ANALYSIS = np.linalg.inv(chebvander(SAMPLES, len(SAMPLES) - 1))
 
 
 @dataclass(frozen=True)
@@ -66,17 +67,17 @@ class Panels:
 
     def points(self, t: Array) -> Points:
         """y(t) on every panel, (panels, len(t))."""
-        offset = self.series @ chebyshev.chebvander(t, self.series.shape[1] - 1).T
+        offset = chebyshev.at_shared(self.series, t)
         return Points.around(self.start.anchor[:, None], offset)
 
     def velocities(self, t: Array) -> Array:
         """dy/dt on every panel, (panels, len(t))."""
-        return self.rate @ chebyshev.chebvander(t, self.rate.shape[1] - 1).T
+        return chebyshev.at_shared(self.rate, t)
 
     def follow(self, panel: Array, t: Array) -> tuple[Points, Array]:
         """y and dy/dt on the panels `panel`, each at its own `t`."""
-        offset = chebyshev.chebval(t, self.series[panel].T, tensor=False)
-        velocity = chebyshev.chebval(t, self.rate[panel].T, tensor=False)
+        offset = chebyshev.at_own(self.series[panel], t)
+        velocity = chebyshev.at_own(self.rate[panel], t)
         return Points(self.start.anchor[panel], offset), velocity
 
     @property
@@ -85,7 +86,7 @@ class Panels:
 
     @cached_property
     def rate(self) -> Array:
-        return chebyshev.chebder(self.series, axis=1)
+        return chebyshev.derivative(self.series)
 
     @cached_property
     def nodes(self) -> Points:
@@ -179,4 +180,4 @@ def _integral(velocity: Array) -> Array:
     # Trailing noise would grow off the panel, where close targets have their preimages.
     felt = np.abs(rate) > EPSILON * np.abs(velocity).max(axis=1, keepdims=True)
     kept = np.logical_or.accumulate(felt[:, ::-1], axis=1)[:, ::-1]
-    return chebyshev.chebint((rate * kept)[:, : kept.any(axis=0).sum()], axis=1)
+    return chebyshev.integral((rate * kept)[:, : kept.any(axis=0).sum()])

@@ -23,6 +23,7 @@ LOWEST_ORDER, FULL_ORDER = 6, 16  # the second keeps all the digits there are, i
 SPARE_DIGITS = 1.2  # by which the error beside a corner zone is below DYADIC to the minus order
 HIGHER_ORDERS = (12, 16, 24, 32)  # which take fewer nodes to a wavelength
 NODES_TO_DOUBLE = 64  # an unknown's corrections grow with the order, and at this one double its cost
+MANY_PANELS = 10  # with fewer, trying another order takes longer than it could save
 SAMPLED = 3  # obstacles on which orders are compared
 GRADING = 0.125  # of a panel, that is cut off towards a weak corner
 MOST_GRADINGS = 2  # past this, a corner zone has fewer panels
@@ -69,11 +70,10 @@ class Resolution:
         return 2 * refine.most_radians(self.order, self.accuracy) / abs(self.wavenumber(material))
 
     def _is_set_by_waves(self, placed: Placed) -> bool:
-        """Whether a third of the panels or more are there for the waves."""
+        """Whether many panels, and a third of them or more, are there for the waves."""
         length = self.wave_length(placed.obstacle.boundary)
-        return length < self.longest and 3 * _perimeter(placed.obstacle.shape) / length > len(
-            self.cut(placed).arc
-        )
+        count = _perimeter(placed.obstacle.shape) / length
+        return length < self.longest and count > MANY_PANELS and 3 * count > len(self.cut(placed).arc)
 
     def _cost(self, obstacles: Sequence[Placed]) -> float:
         nodes = self.order * sum(len(self.cut(placed).arc) for placed in obstacles)

@@ -11,12 +11,14 @@ from functools import cache
 from math import factorial
 
 import numpy as np
-from numpy.polynomial import chebyshev, polynomial
+from numpy.polynomial import polynomial
+from numpy.polynomial.chebyshev import chebval
 from scipy import special
 
 from fmmbie.geometry.locate import within
 from fmmbie.geometry.panels import Panels
 from fmmbie.geometry.points import Points
+from fmmbie.numerics import chebyshev
 from fmmbie.numerics.arrays import Array, chunks, dot
 from fmmbie.numerics.legendre import Gauss, bernstein, cauchy_moments, gauss
 from fmmbie.potentials.hankel import hankels
@@ -141,10 +143,9 @@ def _singular_factors(
     found &= bernstein(t0) < fine.swap_within
     near, t0, quotient = near[found], t0[found], quotient[:, found].T
 
-    degree = quotient.shape[1] - 1
-    q = quotient @ chebyshev.chebvander(fine.rule.nodes, degree).T
+    q = chebyshev.at_shared(quotient, fine.rule.nodes)
     # -1 - t0 and 1 - t0 come from the true ends, so that neighbouring panels' logarithms cancel.
-    low, high = (ends[near] / (quotient @ chebyshev.chebvander([-1, 1], degree).T)).T
+    low, high = (ends[near] / chebyshev.at_shared(quotient, np.array([-1, 1]))).T
     first = np.log(high / low)
     on_panel = (np.abs(t0.imag) < blur) & (np.abs(first.imag) > 2)
     first.imag[on_panel] = side * np.abs(first.imag[on_panel])
@@ -171,7 +172,7 @@ def _preimages(series: Array, t: Array) -> tuple[Array, Array, Array]:
             value = c[0] + t[active] * b[0] - b[1]
             b[1:] *= 2
             quotient[:, active] = b
-            step[active] = value / chebyshev.chebval(t[active], b, tensor=False)
+            step[active] = value / chebval(t[active], b, tensor=False)
             t[active] -= step[active]
             active = active[(np.abs(step[active]) > 2e-15) & (np.abs(t[active]) < 3)]
             if not len(active):

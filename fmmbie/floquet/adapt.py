@@ -12,6 +12,7 @@ from fmmbie.numerics.arrays import Array
 
 Sampler = Callable[[Bloch], Array]  # the function at some phases: (phases, size, columns)
 
+LIGHTER = (0.3, 0.36, 0.43, 0.5, 0.6)  # shares of an adapted rule's nodes, with which to try plain rules
 TAIL = 3  # Legendre coefficients that measure a panel's error
 NARROWEST = 1e-11  # in t: below this the nodes' own rounding shows
 MOST_ROUNDS = 80
@@ -46,6 +47,21 @@ class Adapted:
     rule: Rule  # whose poles have no headings yet
     values: Array  # at its nodes
     errors: Array  # by panel: a bound on its error in the transform, in any cell
+    accuracy: float = 0.0  # that was asked of each
+
+    def lightest(self, cells: Array) -> Rule:
+        """A rule that is as good for these cells. Near by, an integral needs half an interpolant's nodes."""
+        rule = self.rule
+        if np.abs(cells).max() > rule.order:
+            return rule
+        uniform = (Rule.uniform(rule.phase, int(share * len(rule)), 1, rule.shift) for share in LIGHTER)
+        halved = replace(rule, order=2 * (rule.order // 4) + 2)
+        exact = np.tensordot(rule.weights(cells), self.values, 1)
+        for trial in sorted([*uniform, halved], key=len):
+            found = np.tensordot(trial.weights(cells) @ rule.resampling(trial), self.values, 1)
+            if np.linalg.norm(found - exact, axis=1).max() < self.accuracy:
+                return trial
+        return rule
 
 
 def measure(rule: Rule, sample: Sampler) -> Adapted:
@@ -98,6 +114,7 @@ def adapt(start: Rule, sample: Sampler, accuracy: float, ranks: int = 1) -> Adap
         _rule(start, panels),
         np.concatenate([known[p.span] for p in panels]),
         np.array([accepted[p] for p in panels]),
+        accuracy,
     )
 
 

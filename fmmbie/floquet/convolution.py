@@ -5,12 +5,14 @@ adds up the ranks.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import fft
 from scipy.linalg import blas
 
+from fmmbie.floquet.adapt import Adapted
+from fmmbie.floquet.core import Core
 from fmmbie.floquet.problem import CellProblem
 from fmmbie.floquet.rule import Rule
 from fmmbie.floquet.solves import each_batch
@@ -23,6 +25,7 @@ from fmmbie.runtime.scheduler import Scheduler
 FFT_FROM = 48  # cells; for fewer, the pairs are quickly gone through
 FFT_SPARSITY = 4  # a stretch with over this many cells for each one in use is not worth a transform
 TABLE_BYTES = 2**30  # a larger table of Wⱼ gives way to the matrices at the nodes, if those are fewer
+LIGHTER_FROM = 200  # unknowns in a cell problem; for fewer, a lighter rule is dearer to find than it saves
 PARTIAL_SUMS = 4  # each is as large as the whole table, so a checkpoint keeps only a few
 
 Operator = Callable[[Array], Array]
@@ -30,24 +33,27 @@ Operator = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class Convolution:
-    """xᵢ = Σ Wᵢ₋ⱼ fⱼ over some cells. `table[o]` is Wⱼ for j = `offsets[o]`.
+    """xᵢ = Σ Wᵢ₋ⱼ fⱼ over some cells. `table[o]` is Wⱼ on the core for j = `offsets[o]`.
 
     Where the table would be too large it holds only the nearest offsets. Then `by_node` has every offset,
     and the weights (offsets, nodes) and matrices W(β) of this rank's nodes.
     """
 
+    core: Core
     cells: Array
     offsets: Array
     table: Array
     communicator: Communicator
     by_node: tuple[Array, Array, Array] | None = None
+    _parted: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
     def accumulate(
-        cls, problem: CellProblem, rule: Rule, cells: Array, scheduler: Scheduler
+        cls, problem: CellProblem, adapted: Adapted, cells: Array, scheduler: Scheduler
     ) -> "Convolution":
         """Collective."""
-        communicator, offsets, one = scheduler.communicator, _offsets(cells), 16 * problem.narrow_size**2
+        communicator, offsets, one = scheduler.communicator, _offsets(cells), 16 * problem.core.size**2
+        rule = adapted.lightest(offsets) if problem.core.size >= LIGHTER_FROM else adapted.rule
         tabulated = len(offsets) <= len(rule) or one * len(offsets) <= TABLE_BYTES
         need = 2 * one * (len(offsets) if tabulated else len(rule) / communicator.size) + 48 * len(
             offsets
@@ -58,27 +64,36 @@ class Convolution:
         with scheduler.stage("background green"):
             weights = rule.weights(offsets)
             if tabulated:
-                return cls(cells, offsets, _table(problem, rule, weights, scheduler), communicator)
+                return cls(
+                    problem.core,
+                    cells,
+                    offsets,
+                    _table(problem, rule, weights, rule is adapted.rule, scheduler),
+                    communicator,
+                )
             batches = [
-                (at, own.narrow_matrices()) for at, own in each_batch(problem, rule.bloch, scheduler, True)
+                (at, own.core_matrices())
+                for at, own in each_batch(problem, rule.bloch, scheduler, keep=True, ports=False)
             ]
             weights = weights[:, np.concatenate([np.zeros(0, int), *(at for at, _ in batches)])]
-            matrices = np.concatenate(
-                [np.zeros((0, *[problem.narrow_size] * 2)), *(own for _, own in batches)]
-            )
+            matrices = np.concatenate([np.zeros((0, *[problem.core.size] * 2)), *(own for _, own in batches)])
             near = np.abs(offsets) <= 4 * len(problem.neighbours)
             table = communicator.sum(np.tensordot(weights[near], matrices, 1))
-            return cls(cells, offsets[near], table, communicator, (offsets, weights, matrices))
+            return cls(problem.core, cells, offsets[near], table, communicator, (offsets, weights, matrices))
 
     def between(self, offset: int) -> Array | None:
-        """Wⱼ, if it is in the table."""
+        """Wⱼ on all the channels, if it is in the table."""
         place = min(int(np.searchsorted(self.offsets, offset)), len(self.offsets) - 1)
-        return self.table[place] if self.offsets[place] == offset else None
+        if self.offsets[place] == offset and offset not in self._parted:
+            self._parted[offset] = self.core.parted(self.core.parted(self.table[place]).T).T
+        return self._parted.get(offset)
 
     def operator(self) -> Operator:
         """The collective map from forcings to states, both (cells, size, columns) and whole on every rank."""
-        if self.by_node:
-            return self._over_nodes
+        on_core = self._over_nodes if self.by_node else self._by_table()
+        return lambda forcing: self.core.parted(on_core(self.core.merged(forcing)))
+
+    def _by_table(self) -> Operator:
         rows = self.table[:, self.communicator.run_of(self.table.shape[1])]
         contiguous = len(self.cells) >= FFT_FROM and len(self.offsets) == 2 * np.ptp(self.cells) + 1
         own = self._by_fft(rows) if contiguous else self._by_pairs(rows)
@@ -127,14 +142,14 @@ def _offsets(cells: Array) -> Array:
     return np.unique(cells[:, None] - cells)
 
 
-def _table(problem: CellProblem, rule: Rule, weights: Array, scheduler: Scheduler) -> Array:
+def _table(problem: CellProblem, rule: Rule, weights: Array, keep: bool, scheduler: Scheduler) -> Array:
     """(offsets, size, size), from the `weights` (offsets, nodes)."""
     checkpoint, communicator = scheduler.checkpoint, scheduler.communicator
 
     def summed(nodes: slice) -> Array:
-        total = np.zeros((len(weights), problem.narrow_size, problem.narrow_size), complex)
-        for places, systems in each_batch(problem, rule.bloch[nodes], scheduler, keep=True):
-            matrices = systems.narrow_matrices().reshape(len(places), -1)
+        total = np.zeros((len(weights), problem.core.size, problem.core.size), complex)
+        for places, systems in each_batch(problem, rule.bloch[nodes], scheduler, keep, ports=False):
+            matrices = systems.core_matrices().reshape(len(places), -1)
             flat = total.reshape(len(total), -1)
             blas.zgemm(1, matrices.T, weights[:, nodes][:, places].T, 1, flat.T, overwrite_c=True)
         return communicator.sum(total)

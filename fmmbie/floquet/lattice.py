@@ -11,7 +11,7 @@ a short sum of fixed matrices with scalar weights, in three parts:
   of rank one, and only that term's weight diverges at a Wood anomaly.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
 
@@ -20,7 +20,8 @@ from numpy.polynomial import chebyshev, laguerre
 
 from fmmbie.floquet.bloch import off_grazing
 from fmmbie.floquet.ports import Ports
-from fmmbie.numerics.arrays import Array, chunks
+from fmmbie.fmm.skeleton import mixed
+from fmmbie.numerics.arrays import Array, chunks, random_phases
 from fmmbie.potentials.hankel import slow_hankels
 from fmmbie.potentials.kernels import CACHE_ENTRIES
 from fmmbie.runtime.communicator import Communicator
@@ -37,13 +38,14 @@ class Lattice:
 
     ports: Ports
     terms: Array  # (matrices, this rank's entries)
+    grazing: Array  # u, where the rank-one term is u uᵀ
     communicator: Communicator
 
     @classmethod
     def of(cls, ports: Ports, scheduler: Scheduler) -> "Lattice":
         """Collective."""
         communicator = scheduler.communicator
-        empty = cls(ports, np.empty(0), communicator)
+        empty = cls(ports, np.empty(0), np.exp(-1j * ports.k * ports.points.real), communicator)
         tasks = [
             *(partial(empty._cell, m) for m in np.concatenate(empty._parts[:2])),
             *(partial(empty._path, s) for s in empty._nodes[1:]),
@@ -55,27 +57,56 @@ class Lattice:
         with scheduler.shared("lattice", parts=pairs.shape[1]):
             for part, (term, task) in product(chunks(len(x), CACHE_ENTRIES), zip(terms, tasks, strict=True)):
                 term[part] = task(x[part], y[part])
-        if len(tasks) * pairs.shape[1] > SPLIT_FROM:
-            return cls(ports, terms, communicator)
-        return cls(ports, np.hstack(communicator.gather(terms)), communicator.this_rank())
+        return replace(empty, terms=terms)._whole_if_small()
 
-    @cached_property
-    def grazing(self) -> Array:
-        """u, where the rank-one term is u uᵀ."""
-        return np.exp(-1j * self.ports.k * self.ports.points.real)
+    def between(self, charges: Array) -> "Lattice":
+        """The lattice sum between sets of `charges` (points, sets) on the ports. Collective."""
+        ranks, upper = self.communicator, np.triu_indices(charges.shape[1])
+        terms = np.empty((len(self.terms), len(range(len(upper[0]))[ranks.run_of(len(upper[0]))])), complex)
+        for turn in chunks(len(terms), ranks.size):
+            own = np.hstack(ranks.exchange(ranks.runs(self.terms[turn])))
+            own = (charges.T @ (self.unpacked(own) @ charges))[:, upper[0], upper[1]]
+            terms[turn] = np.vstack(ranks.exchange([part.T for part in ranks.runs(own.T)]))
+        return Lattice(self.ports, terms, self.grazing @ charges, ranks)._whole_if_small()
 
-    def sums(self, deltas: Array, derivative: bool = False) -> tuple[Array, Array]:
-        """F(δ), or its derivative, at this rank's own `deltas` (n, 2). Collective.
-
-        Return it packed and without its rank-one term, (n, 2, entries), and that term's weight (n, 2).
-        """
-        weights, grazing = self._weights(off_grazing(deltas.reshape(-1, 1)), derivative)
-        everyones = self.communicator.gather(weights)
-        entries = np.split(
-            np.concatenate(everyones) @ self.terms, np.cumsum(list(map(len, everyones[:-1])), dtype=int)
+    def sketch(self, height: int) -> Array:
+        """(height, points): random mixtures of the rows of F(δ) at all δ. Collective."""
+        ranks, total = self.communicator, np.zeros((height, len(self.grazing)), complex)
+        scales = np.abs(self.weights(np.linspace(0.01, 6, 8))[0]).max(axis=0).clip(max=1)
+        own = np.hstack(ranks.exchange(ranks.runs(self.terms)))
+        for number, term in enumerate(own, ranks.run_of(len(scales)).start):
+            total += mixed(self.unpacked(scales[number] * term), height, (height, number))
+        total = ranks.sum(total)
+        return (
+            total + np.abs(total).max() * random_phases(height, 1) * self.grazing / np.abs(self.grazing).max()
         )
-        packed = np.hstack(self.communicator.exchange(entries))
-        return packed.reshape(*deltas.shape, packed.shape[1]), grazing.reshape(deltas.shape)
+
+    def _whole_if_small(self) -> "Lattice":
+        if len(self.terms) * len(self.grazing) ** 2 / 2 > SPLIT_FROM:
+            return self
+        terms = np.hstack(self.communicator.gather(self.terms))
+        return replace(self, terms=terms, communicator=self.communicator.this_rank())
+
+    def weights(self, deltas: Array, derivative: bool = False) -> tuple[Array, Array]:
+        """In F(δ) or its derivative: of the fixed matrices (..., matrices), and of the rank-one term."""
+        (singles, _, start), delta = self._parts, off_grazing(deltas.reshape(-1, 1))
+        m = np.arange(self.ports.box.near + 1, start)
+        phases = np.exp(1j * delta * m) * (1j * m if derivative else 1)
+        tail = np.empty((len(delta), TAIL_NODES), complex)
+        for part in chunks(len(delta), 32):
+            tail[part] = self._tail(delta[part], derivative)
+        single, band = np.split(phases, [len(singles)], axis=1)
+        weights = np.hstack([single, band @ self._band_basis, tail[:, 1:]])
+        return weights.reshape(*deltas.shape, weights.shape[1]), tail[:, 0].reshape(deltas.shape)
+
+    def sums(self, weights: Array) -> Array:
+        """F(δ) less its rank-one term, packed (..., entries), for this rank's own `weights`. Collective."""
+        everyones = self.communicator.gather(weights.reshape(-1, len(self.terms)))
+        packed = np.concatenate(everyones) @ self.terms
+        if len(everyones) > 1:
+            ends = np.cumsum(list(map(len, everyones[:-1])))
+            packed = np.hstack(self.communicator.exchange(np.split(packed, ends)))
+        return packed.reshape(*weights.shape[:-1], packed.shape[1])
 
     def unpacked(self, packed: Array) -> Array:
         """From (..., entries) to (..., p, p)."""
@@ -83,23 +114,10 @@ class Lattice:
 
     @cached_property
     def _places(self) -> Array:
-        places, upper = (
-            np.empty((len(self.ports.points),) * 2, np.intp),
-            np.triu_indices(len(self.ports.points)),
-        )
+        size = len(self.grazing)
+        places, upper = np.empty((size, size), np.intp), np.triu_indices(size)
         places[upper] = places.T[upper] = np.arange(len(upper[0]))
         return places
-
-    def _weights(self, delta: Array, derivative: bool) -> tuple[Array, Array]:
-        """Of the fixed matrices (n, matrices), and of the rank-one term (n,)."""
-        singles, _, start = self._parts
-        m = np.arange(self.ports.box.near + 1, start)
-        phases = np.exp(1j * delta * m) * (1j * m if derivative else 1)
-        tail = np.empty((len(delta), TAIL_NODES), complex)
-        for part in chunks(len(delta), 32):
-            tail[part] = self._tail(delta[part], derivative)
-        single, band = np.split(phases, [len(singles)], axis=1)
-        return np.hstack([single, band @ self._band_basis, tail[:, 1:]]), tail[:, 0]
 
     @property
     def _phase(self) -> complex:

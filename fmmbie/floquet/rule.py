@@ -128,6 +128,14 @@ class Rule:
         pole = self.pole[panel]
         return basis if np.isnan(pole) else basis * (self.t[panel] - pole) / (t[:, None] - pole)
 
+    def resampling(self, other: "Rule") -> Array:
+        """(its nodes, these nodes): from a function's values at these nodes to those at the other rule's."""
+        t, matrix = other.t.ravel(), np.zeros((len(other), len(self.arc), self.order), complex)
+        panels = np.searchsorted(self.arc + self.low, np.repeat(other.arc, other.order) + t) - 1
+        for panel, these in groups(panels):
+            matrix[these, panel] = self.interpolation(panel, t[these])
+        return matrix.reshape(len(other), -1)
+
     def panel_of(self, beta: float) -> int:
         """The panel whose pole is nearest to `beta`."""
         panels = np.flatnonzero(~np.isnan(self.pole))

@@ -1,7 +1,6 @@
 """Cell solves at many Bloch phases, shared among the ranks. All is collective."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +15,7 @@ PHASES_TO_A_ROUND = 16  # on all ranks together; each round reads all the lattic
 
 
 def each_batch(
-    problem: CellProblem, bloch: Bloch, scheduler: Scheduler, keep: bool = False
+    problem: CellProblem, bloch: Bloch, scheduler: Scheduler, keep: bool = False, ports: bool = True
 ) -> Iterator[tuple[Array, CellSystems]]:
     """This rank's phases, a few at a time: their places, and their systems. It must be run to its end.
 
@@ -29,18 +28,9 @@ def each_batch(
     with scheduler.shared(("cell solves", scheduler.next_round()), parts=len(bloch)):
         for turn in chunks(most, max(problem.batch, -(-PHASES_TO_A_ROUND // communicator.size))):
             own = mine[turn]
-            systems = problem.at(bloch[own])
+            systems = problem.at(bloch[own], ports)
             for part in chunks(len(own), problem.batch):
-                yield (
-                    own[part],
-                    replace(
-                        systems,
-                        bloch=bloch[own[part]],
-                        packed=systems.packed[part],
-                        weights=systems.weights[part],
-                        keep=keep,
-                    ),
-                )
+                yield own[part], systems.part(part, keep)
             scheduler.advance(len(bloch) * (turn.stop - turn.start) / most)
 
 

@@ -69,6 +69,10 @@ class Communicator:
         """This rank's even share of `range(count)`. Not collective."""
         return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
 
+    def runs(self, array: Array) -> list[Array]:
+        """Every rank's even share of the rows. Not collective."""
+        return np.split(array, len(array) * np.arange(1, self.size) // self.size)
+
     def gather(self, item: Any) -> list[Any]:
         """Every rank's item, on every rank."""
         with self._message(_size(item) * (self.size - 1)):

@@ -34,7 +34,7 @@ def solve_row(scene: Scene, nodes: int | None, gmres: Gmres, scheduler: Schedule
         tbc = TransparentBoundary(cells, shift, waves, scheduler)
         forcing, trapping = tbc.source_forcing(), 0.0
         if len(scene.layout.cells):
-            green = Convolution.accumulate(background.problem, transform.rule, tbc.active, scheduler)
+            green = Convolution.accumulate(background.problem, transform.adapted, tbc.active, scheduler)
             arriving = background.arriving(quasi_periodic, remote, tbc.active, waves, shift)
             forcing, trapping = tbc.solve(green, forcing, arriving, incoming, gmres)
 

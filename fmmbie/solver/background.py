@@ -1,13 +1,12 @@
 """The row without its defects: its cell problem, and its answer to waves that come from afar."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.integral import BlochIntegral, compress
-from fmmbie.floquet.lattice import Lattice
 from fmmbie.floquet.ports import Ports
 from fmmbie.floquet.problem import CellProblem, NodeStore
 from fmmbie.floquet.resolve import resolving
@@ -26,7 +25,9 @@ from fmmbie.solver.cell import Cells
 from fmmbie.solver.rayleigh_samples import on_lines
 
 PROBES = 2  # random forcings that stand for all of W; one alone can be nearly blind to a pole
-FACTORS_SHARE = 0.2  # of a machine's memory, for the factors at the IFB nodes; others are computed again
+# The factors at the IFB nodes take the room that the FMM has left; any others are computed again.
+FACTOR_BYTES = 16_000  # for each unknown
+LEAST_ROOM = 2**27
 
 
 @dataclass(frozen=True)
@@ -91,8 +92,6 @@ class Background:
             cells.channels,
             scheduler.communicator,
         )
-        with scheduler.stage("lattice sum"):
-            lattice = Lattice.of(channels.ports, scheduler)
         with scheduler.stage("interface"), scheduler.shared("neighbours", parts=len(cell.rows)):
             rows, columns = communicator.run_of(len(cell.rows)), communicator.run_of(len(cell.columns))
             near = np.array([cells.coupling(ROW, ROW, m, rows) for m in scene.shifts.tolist() if m])
@@ -100,8 +99,11 @@ class Background:
             inward = np.concatenate(communicator.gather(channels.receive(cells.tests(ROW)[rows])))
             outward = communicator.sum(channels.emit(cells.sources(ROW)[columns]) @ cell.scattering[columns])
         label = digest(scene.label, cell.rows, cell.columns, channels.ports.points, channels.proxies)
-        store = NodeStore(FACTORS_SHARE * memory.installed() / scheduler.neighbours)
-        problem = CellProblem(lattice, neighbours, channels.charges, outward, inward, label, store)
+        store = NodeStore(max(FACTOR_BYTES * scene.unknowns, LEAST_ROOM) / communicator.size)
+        problem = CellProblem.of(
+            channels.ports, neighbours, channels.charges, outward, inward, scene.accuracy.algebra, scheduler
+        )
+        problem = replace(problem, label=label, store=store)
         return cls(scene, scheduler, cells.tests(ROW), cell.response, problem)
 
     @property

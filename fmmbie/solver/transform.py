@@ -34,7 +34,7 @@ class Mode:
 @dataclass(frozen=True)
 class InverseTransform:
     background: Background
-    rule: Rule
+    adapted: Adapted  # the rule, with its poles' headings, and W(β) times the probes at its nodes
     error: float  # relative to the size of W₀
     modes: list[tuple[Mode, Mode]]  # each going right, and going left
     doubts: dict[float, float]  # the β of each pole on or very near the axis, and how uncertain it is
@@ -62,7 +62,11 @@ class InverseTransform:
         error = found.errors.sum() / max(1.0, float(np.linalg.norm(home) / np.linalg.norm(probes)))
         if not nodes and error > max(NO_DIGITS, 1e3 * accuracy):
             raise singular(scene.k)
-        return cls(background, rule, error, modes, doubts)
+        return cls(background, replace(found, rule=rule), error, modes, doubts)
+
+    @property
+    def rule(self) -> Rule:
+        return self.adapted.rule
 
     def guided_waves(self, waves: Array) -> QuasiPeriodic:
         """The states of the guided ones among these incident waves."""
@@ -147,9 +151,8 @@ def _power(background: Background, bloch: Bloch, state: Array) -> float:
         problem.sent(incoming[:, None])[..., 0],
         background.ports.receive(tests).sum(0).reshape(2, -1),
     )
-    slopes, weights = (
-        own[0] for own in problem.lattice.sums(np.column_stack([bloch.right, bloch.left]), derivative=True)
-    )
+    terms, weights = problem.lattice.weights(np.append(bloch.right, bloch.left), derivative=True)
+    slopes = problem.lattice.sums(terms)
     grazing = problem.lattice.grazing
     right, left = np.einsum("si,sij,sj->s", read, problem.lattice.unpacked(slopes), sent) + weights * (
         read @ grazing

@@ -19,8 +19,10 @@ def far_sum(k, box, bloch, x, y):
     """Σ Φ(x - y - mL) exp(iβm) over the far cells, through the ports."""
     ports = Ports.build(k, box, 1e-13, Scheduler())
     lattice = Lattice.of(ports, Scheduler())
-    (packed,), (weights,) = lattice.sums(np.column_stack([bloch.right, bloch.left]))
-    whole = lattice.unpacked(packed) + weights[:, None, None] * np.outer(lattice.grazing, lattice.grazing)
+    terms, weights = lattice.weights(np.append(bloch.right, bloch.left))
+    whole = lattice.unpacked(lattice.sums(terms)) + weights[:, None, None] * np.outer(
+        lattice.grazing, lattice.grazing
+    )
     sent = ports.emit(Functionals.plain(Points.at(y))).reshape(2, -1, len(y))
     return ports.receive(Functionals.plain(Points.at(x))) @ (whole @ sent).reshape(len(ports), -1)
 

@@ -12,7 +12,6 @@ from fmmbie.fields.lone import LoneField
 from fmmbie.fields.row import RowField
 from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.integral import BlochIntegral
-from fmmbie.floquet.lattice import Lattice
 from fmmbie.floquet.ports import Box, Ports
 from fmmbie.floquet.problem import CellProblem
 from fmmbie.floquet.rule import Rule
@@ -85,8 +84,9 @@ def _row(tree: Tree, scene: Scene, defects: dict[int, SplitMatrix], scheduler: S
     tests = Functionals(
         from_pairs(interface["position"]), interface["normal"], interface["value"], interface["slope"]
     )
-    lattice = Lattice.of(Ports(scene.k, scene.box, cover["ports"], cover["proxies"]), scheduler)
-    problem = CellProblem(lattice, tree["neighbours"], cover["channels"], tree["outward"], tree["inward"])
+    ports = Ports(scene.k, scene.box, cover["ports"], cover["proxies"])
+    maps = tree["neighbours"], cover["channels"], tree["outward"], tree["inward"]
+    problem = CellProblem.of(ports, *maps, scene.accuracy.algebra, scheduler)
     modes = [
         (Mode(float(beta[0]), state[0]), Mode(float(beta[1]), state[1]))
         for beta, state in zip(tree["modes"]["beta"], tree["modes"]["state"], strict=True)

@@ -53,6 +53,13 @@ def petsc():
     return description() or _missing("PETSc")
 
 
+@pytest.fixture(scope="session")
+def compiled_loops():
+    from fmmbie.potentials.compiled import library
+
+    return library() or _missing("the compiled kernel")
+
+
 @pytest.fixture
 def command(request, tmp_path, monkeypatch):
     """`command("solve", ...)` runs fmmbie as a process of its own, with `tmp_path` as the current folder."""

@@ -25,19 +25,21 @@ def run(*words, **options):
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_an_install_outside_the_checkout_solves_example_1(tmp_path, route):
+    """The wheel is built with the C compiler, and the other without one."""
     source, site = tmp_path / "source", tmp_path / "site"
-    shutil.copytree(ROOT / "fmmbie", source / "fmmbie", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(ROOT / "fmmbie", source / "fmmbie", ignore=shutil.ignore_patterns("__pycache__", "*.so"))
     for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
         shutil.copy(ROOT / name, source)
     if route == "wheel":
         run(*PIP, "wheel", *OFFLINE, "--wheel-dir", tmp_path, source)
-        (package,) = tmp_path.glob("fmmbie-*-py3-none-any.whl")
+        (package,) = tmp_path.glob("fmmbie-*.whl")
     else:
         git = "git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.org"
         for words in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Test"]):
             run(*git, *words)
         package = f"git+{source.as_uri()}"
-    run(*PIP, "install", *OFFLINE, "--target", site, package)
+    run(*PIP, "install", *OFFLINE, "--target", site, package, env=os.environ | {"CC": "false"})
+    assert len(list(site.rglob("_compiled*.so"))) == (route == "wheel")
     shutil.rmtree(source)
 
     outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}

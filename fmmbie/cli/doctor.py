@@ -33,12 +33,20 @@ def run(arguments: Namespace, job: Job) -> int:
         ("launcher", ", ".join(launchers) or "none on PATH"),
         ("ranks", f"{job.communicator.size}, with {neighbours} on this machine"),
         ("PETSc", _petsc(found["petsc4py"])),
+        (
+            "kernels",
+            "compiled" if _is_compiled() else "NumPy's, which are slower; install again with a C compiler",
+        ),
         ("threads", f"{share} to a rank, {origin}"),
     ]
     if not found["threadpoolctl"].fault:
         rows += _pools(share, [module for module in WITH_POOLS if not found[module].fault])
     job.say("\n".join(f"{name:9} {text}" for name, text in rows))
     return FAILED if any(package.fault for package in needed) or found["petsc4py"].kills else DONE
+
+
+def _is_compiled() -> bool:
+    return any(Path(__file__).parents[1].glob("potentials/_compiled.*.so"))
 
 
 def _petsc(package: packages.Package) -> str:

@@ -19,6 +19,7 @@ from fmmbie.numerics.arrays import Array, chunks, groups, spans
 from fmmbie.numerics.legendre import Gauss, gauss
 
 NODES_TO_A_DIGIT = 2.8  # on a whole arc, which then seldom needs halving unless there is a pole near it
+NODES_TO_A_RADIAN = 0.39  # a polynomial needs π nodes to a turn, but little goes the whole way
 MOST_ORDER = 64
 OVERSAMPLED = gauss(64)
 # Down a steepest-descent path, exp(-v²) is integrated over v in [0, 6.5].
@@ -44,11 +45,18 @@ class Rule:
     shift: float = 0.0  # Im β along the whole contour
 
     @classmethod
-    def uniform(cls, phase: complex, nodes: int | None, accuracy: float, shift: float = 0.0) -> "Rule":
-        """Equal panels with at least `nodes` nodes in all, or else one to an arc, to start adapting from."""
+    def uniform(
+        cls, phase: complex, nodes: int | None, accuracy: float, shift: float = 0.0, height: float = 0.0
+    ) -> "Rule":
+        """Equal panels with at least `nodes` nodes in all, or else one to an arc, to start adapting from.
+
+        Along an arc, an order that nearly grazes turns its phase across a box that is `height` periods tall.
+        """
         kappa = abs(float(wrap(phase.real)))
         arc = np.flatnonzero(np.array([kappa, np.pi - kappa] * 2))
         enough = 2 * int(np.clip(1 - NODES_TO_A_DIGIT * np.log10(accuracy) / 2, 8, 16))
+        radians = height * np.sqrt(2 * phase.real * max(kappa, np.pi - kappa))
+        enough = max(enough, 2 * int((NODES_TO_A_RADIAN * radians - 1.5 * np.log10(accuracy)) / 2))
         each = -(-nodes // len(arc)) if nodes else enough
         pieces = -(-each // MOST_ORDER)
         zero = np.zeros(len(arc))

@@ -4,6 +4,7 @@ These fill most of the time of a solve. Taylor series about tabulated points giv
 times faster than SciPy's real routines and some thirty times faster than its complex ones.
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -11,8 +12,9 @@ from numpy.polynomial import polynomial
 from scipy import special
 
 from fmmbie.numerics.arrays import Array
+from fmmbie.potentials import compiled
 
-DEGREE = 8
+DEGREE = 8  # as in _compiled.c
 # Points this dense leave the first dropped term below rounding, near zero and far from it.
 PER_OCTAVE, PER_UNIT = 48, 10
 LOWEST, HIGHEST = 2.0**-16, 2.0**14  # outside these the table would outgrow the processor's cache
@@ -23,18 +25,9 @@ def hankels(k: complex, r: Array, count: int) -> list[Array]:
     """(i/4) Hₙ(kr) for the orders n < `count`, which is 1 or 2, and r > 0."""
     ray, z = k / abs(k), abs(k) * r
     low, high = z.min(initial=1), z.max(initial=1)
-    held = z if low >= LOWEST and high <= HIGHEST else z.clip(LOWEST, HIGHEST)
-    centres, series = _table(ray, min(HIGHEST, 4 ** np.ceil(np.log2(max(high, 64)) / 2)))
-    index = _place(held).astype(np.intp)
-    step = (held - centres.take(index, mode="clip")).astype(complex)
-    term = np.empty_like(step)
-    value, slope = series[-1].take(index, mode="clip"), np.zeros_like(step)
-    for coefficients in series[-2::-1]:
-        if count > 1:
-            slope *= step
-            slope -= value
-        value *= step
-        value += coefficients.take(index, out=term, mode="clip")
+    # A NaN must not become an index.
+    held = z if low >= LOWEST and high <= HIGHEST else np.fmin(np.fmax(z, LOWEST), HIGHEST)
+    value, slope = _looked_up(*table(ray, high if held is z else held.max()), held, count)
     result = [value, slope / ray if ray != 1 else slope][:count]
     if held is not z:
         outside = held != z
@@ -43,11 +36,40 @@ def hankels(k: complex, r: Array, count: int) -> list[Array]:
     return result
 
 
+def table(ray: complex, high: float) -> tuple[Array, Array]:
+    """A table that reaches z = `high`, if any does; and its lowest z, its highest, and its spacing.
+
+    Each row is a centre z, and the Taylor coefficients of (i/4) H0(ray · z) about it.
+    """
+    return _table(ray, min(HIGHEST, 4 ** math.ceil(math.log2(max(high, 64)) / 2)))
+
+
+def _looked_up(rows: Array, spacing: Array, z: Array, count: int) -> tuple[Array, Array]:
+    """The tabulated function and, if `count` is 2, minus its derivative."""
+    if compiled.library():
+        both = np.empty((2, *z.shape), complex)
+        compiled.call("hankels", rows, spacing, z.size, np.ascontiguousarray(z), both[0], both[1])
+        return both[0], both[1]
+    index, flat = rows.shape[1] * _place(z).astype(np.intp), rows.ravel()
+    step = z - flat.take(index, mode="clip")
+    value, slope, term = flat[DEGREE + 1 :].take(index, mode="clip"), np.zeros_like(step), np.empty_like(step)
+    for column in range(DEGREE, 0, -1):
+        if count > 1:
+            slope *= step
+            slope -= value
+        value *= step
+        value += flat[column:].take(index, out=term, mode="clip")
+    return value, slope
+
+
 def slow_hankels(k: complex, r: Array, count: int) -> list[Array]:
     """As `hankels`, times exp(-ikr). Far away, the phase is best added by the caller."""
     k = k if k.imag else k.real
     far = abs(k) * r > ASYMPTOTIC_FROM
-    inverse, unwind, m = 1 / (k * r[far]), np.exp(-1j * k * r[~far]), np.arange(1, 15)
+    inverse, unwind = 1 / (k * r[far]), np.exp(-1j * k * r[~far])
+    # A term is under 1/(2z) times its number times the one before.
+    m = np.arange(1, 15)
+    m = m[: 2 + np.count_nonzero(np.cumprod(m * np.abs(inverse).max(initial=0) / 2) > 1e-17)]
     result = []
     for order, near in enumerate(hankels(k, r[~far], count)):
         terms = np.cumprod([1, *(1j * (4 * order**2 - (2 * m - 1) ** 2) / (8 * m))])
@@ -76,8 +98,7 @@ def _exactly(order: int, ray: complex, z: Array) -> Array:
 
 @lru_cache(maxsize=32)
 def _table(ray: complex, top: float) -> tuple[Array, Array]:
-    """The centres z, and the Taylor coefficients (degree, centre) of (i/4) H0(ray · z) about them."""
-    places = np.arange(int(_place(np.array([top]))[0]) + 1) + 0.5
+    places = np.arange(int(_place(np.array([top], float))[0]) + 2) + 0.5
     octaves = 2.0 ** np.arange(np.log2(LOWEST), np.log2(HIGHEST) + 2)
     centres = np.interp(places, _place(octaves), octaves)
     series = np.zeros((DEGREE + 2, len(centres)), complex)  # the last row stands for the degree -1
@@ -88,4 +109,6 @@ def _table(ray: complex, top: float) -> tuple[Array, Array]:
     for n in range(DEGREE - 1):  # from Bessel's equation, z u'' + u' + ray² z u = 0
         series[n + 2] = -((n + 1) ** 2 * series[n + 1] + ray**2 * (centres * series[n] + series[n - 1]))
         series[n + 2] /= (n + 1) * (n + 2) * centres
-    return centres, series[:-1]
+    return np.ascontiguousarray(np.vstack([centres, series[:-1]]).T), np.array(
+        [LOWEST, top, PER_OCTAVE, PER_UNIT]
+    )

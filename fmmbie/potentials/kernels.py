@@ -8,7 +8,8 @@ import numpy as np
 
 from fmmbie.geometry.points import Points
 from fmmbie.numerics.arrays import Array, chunks, dot
-from fmmbie.potentials.hankel import hankels
+from fmmbie.potentials import compiled
+from fmmbie.potentials.hankel import hankels, table
 
 CACHE_ENTRIES = 2**14  # temporaries of this size stay in the processor's cache
 
@@ -47,6 +48,12 @@ class Functionals:
     def __getitem__(self, index: Any) -> "Functionals":
         return Functionals(self.points[index], self.normal[index], self.mono[index], self.di[index])
 
+    @property
+    def records(self) -> Array:
+        """(n, 5), complex: all that there is to each, side by side."""
+        parts = self.points.anchor, self.points.offset, self.normal, self.mono, self.di
+        return np.stack(parts, axis=1, dtype=complex)
+
     def shifted(self, by: Any) -> "Functionals":
         return Functionals(self.points.shifted(by), self.normal, self.mono, self.di)
 
@@ -80,8 +87,16 @@ def probes(points: Points, gradient: bool) -> list[Functionals]:
 def matrix(k: complex, tests: Functionals, sources: Functionals) -> Array:
     """(tests, sources): what each test reads of each source. Zero where they coincide."""
     result = np.empty((len(tests), len(sources)), complex)
-    for rows in chunks(len(tests), CACHE_ENTRIES / max(1, len(sources))):
-        result[rows] = entries(k, tests[rows, None], sources)
+    if not (compiled.library() and result.size):
+        for rows in chunks(len(tests), CACHE_ENTRIES / max(1, len(sources))):
+            result[rows] = entries(k, tests[rows, None], sources)
+        return result
+    here, there = tests.records, sources.records
+    z = np.concatenate([here[:, 0] + here[:, 1], there[:, 0] + there[:, 1]])
+    lookup = table(k / abs(k), 2.01 * abs(k) * np.abs(z - z[0]).max())
+    if compiled.call("matrix", *lookup, np.array(k, complex), len(here), here, len(there), there, result):
+        test, source = np.nonzero(np.isnan(result))
+        result[test, source] = entries(k, tests[test], sources[source])
     return result
 
 

@@ -45,7 +45,9 @@ class InverseTransform:
         scene, scheduler, probes = background.scene, background.scheduler, background.probes
         # A remote source's expansion divides by γ, which magnifies the error near the branch points.
         accuracy = scene.accuracy.rule / (10 if len(scene.illumination.remote) else 1)
-        start = Rule.uniform(scene.phase, nodes, accuracy, shift)
+        start = Rule.uniform(
+            scene.phase, nodes, accuracy, shift, 2 * scene.box.half.imag / scene.layout.period
+        )
 
         def sample(bloch: Bloch) -> Array:
             return solve_cells(background.problem, bloch, lambda _: probes, scheduler, keep=True)

@@ -1,6 +1,7 @@
 import mpmath
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from oracles import CONDITIONS, disk_series, named, relative, xy
 from scipy.special import hankel1, jn_zeros, jnp_zeros
 
@@ -10,7 +11,7 @@ from fmmbie.meshing.layout import Placed
 from fmmbie.meshing.mesh import Mesh
 from fmmbie.meshing.resolution import Resolution
 from fmmbie.meshing.surroundings import Surroundings
-from fmmbie.potentials import kernels
+from fmmbie.potentials import compiled, kernels
 from fmmbie.potentials.body import CornerStore
 from fmmbie.potentials.evaluation import Potential
 from fmmbie.potentials.hankel import hankels, slow_hankels
@@ -27,8 +28,21 @@ def boundary_of(shape, condition, k, near=()):
     )
 
 
+@pytest.mark.parametrize("k", [3 + 0j, 2 + 0.01j, 9000 + 0j])
+def test_the_compiled_kernel_matches_numpys(compiled_loops, monkeypatch, k):
+    z, normal, mono, di = np.random.default_rng(0).standard_normal((4, 90, 2)).view(complex)[..., 0]
+    z[1], di[::3] = z[0] + 1e-9, 0  # the first pair is below the table, and at k = 9000 some are above it
+    both = Functionals(Points(z, 1e-3 * normal[:1] + 0 * z), normal / abs(normal), mono, di)
+    got = kernels.matrix(k, both[:60], both)
+    monkeypatch.setattr(compiled, "library", lambda: None)
+    assert_allclose(got, kernels.matrix(k, both[:60], both), rtol=1e-13 * abs(k), atol=0)
+
+
 @pytest.mark.parametrize("k", [1 + 0j, 2 + 0.01j, 1e-4 + 1e-4j])
-def test_hankel_functions_match_mpmath(k):
+@pytest.mark.parametrize("loops", ["as installed", "numpy"])
+def test_hankel_functions_match_mpmath(monkeypatch, k, loops):
+    if loops == "numpy":
+        monkeypatch.setattr(compiled, "library", lambda: None)
     r = np.geomspace(1e-7, 2e4 if not k.imag else 500, 60)
     for order, (plain, slow) in enumerate(zip(hankels(k, r, 2), slow_hankels(k, r, 2), strict=True)):
         with mpmath.workdps(30):

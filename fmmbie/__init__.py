@@ -23,6 +23,7 @@ _HOMES = {
     "cases.case": ["Case", "load_case"],
     "cases.material_file": ["load_material"],
     "studies.run": ["solve_case"],
+    "studies.ranges": ["resonances", "spectrum"],
     "results.result": ["Result"],
     "results.save": ["save"],
     "results.hdf5": ["load"],

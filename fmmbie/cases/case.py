@@ -1,16 +1,17 @@
 """Case files: a whole problem, and the results wanted of it, in TOML."""
 
 import tomllib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from fmmbie.cases.files import PathLike, blaming, read_text
 from fmmbie.cases.materials import read_unit
 from fmmbie.cases.obstacles import CASE_KEYS, read_structure
-from fmmbie.cases.output import OutputRequest, complex_range, read_request, real_range
+from fmmbie.cases.output import RANGE_KEYS, OutputRequest, complex_range, read_request, real_range
 from fmmbie.cases.table import Folder, Table
 from fmmbie.errors import InputError
+from fmmbie.numerics import checks
 from fmmbie.problem import limits
 from fmmbie.problem.axis import NAMES, Axis
 from fmmbie.problem.incident import GuidedWave, Incident, PlaneWave, PointSource
@@ -18,7 +19,21 @@ from fmmbie.problem.structure import Structure
 
 MOST_BYTES = 2**24  # longer lists of points belong in a CSV file
 MOST_STEPS = 10**5
+LEAST_QUALITY = 10.0
 WAVE_KEYS = {"source": ("dipole",), "angle_deg": (), "mode": ("direction",)}
+
+
+@dataclass(frozen=True)
+class ResonanceRequest:
+    least_quality: float = LEAST_QUALITY
+    bloch: float | None = None
+
+    def __post_init__(self) -> None:
+        quality = checks.real("least_quality", self.least_quality)
+        if quality < 1:
+            raise InputError("least_quality", f"is {quality:g}, where nothing rings; use 1 or more")
+        bloch = None if self.bloch is None else checks.real("bloch", self.bloch)
+        checks.settle(self, least_quality=quality, bloch=bloch)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +49,18 @@ class Case:
     text: str = field(default="", repr=False)
     files: dict[str, str] = field(default_factory=dict, repr=False)  # the files that `text` names
     axis: Axis = field(default_factory=Axis)  # how the frequency was given
+    span: tuple[float, float] | None = None  # the wavenumbers of an adaptive sweep, or of the `resonances`
+    resonances: ResonanceRequest | None = None
 
     @property
     def wavenumbers(self) -> tuple[complex, ...]:
-        return self.sweep or (self.wavenumber,)
+        """All of them, or the ends of their span."""
+        return self.sweep or self.span or (self.wavenumber,)
+
+    def at(self, wavenumber: complex) -> "Case":
+        """At that one wavenumber."""
+        k = wavenumber if wavenumber.imag else wavenumber.real
+        return replace(self, wavenumber=k, sweep=(), span=None, resonances=None)
 
 
 def load_case(path: PathLike) -> Case:
@@ -45,12 +68,14 @@ def load_case(path: PathLike) -> Case:
     text, folder = read_text(path, MOST_BYTES), Folder(Path(path).parent)
     with blaming(path):
         case = Table(_parse(text), "", folder)
-        case.allow((*CASE_KEYS, "obstacle", "defect", "incident", "sweep", "output"))
+        case.allow((*CASE_KEYS, "obstacle", "defect", "incident", "sweep", "resonances", "output"))
         structure, waves = read_structure(case), [_wave(table) for table in case.tables("incident")]
         axis = _axis(case)
-        sweep, angles = _sweep(case, axis)
+        span, (sweep, angles) = _span(case, axis), _sweep(case, axis)
         waves += map(PlaneWave, angles)
-        wavenumber = axis.wavenumber(case.complex(axis.name)) if axis.name in case or not sweep else sweep[0]
+        if axis.name not in case and not (span or sweep):
+            raise InputError(f"sweep.{axis.name}", "has no values; give it some")
+        wavenumber = axis.wavenumber(case.complex(axis.name)) if axis.name in case else (span or sweep)[0]
         return Case(
             structure,
             tuple(waves),
@@ -63,6 +88,8 @@ def load_case(path: PathLike) -> Case:
             text=text,
             files=folder.texts,
             axis=axis,
+            span=span,
+            resonances=_resonances(case),
         )
 
 
@@ -94,9 +121,10 @@ def _wave(table: Table) -> Incident:
 
 
 def _axis(case: Table) -> Axis:
-    sweep = case.table("sweep")
+    sweep, search = case.table("sweep"), case.table("resonances")
     sweep.allow((*NAMES, "angle_deg"), CASE_KEYS)
-    given = [(table.key(name), name) for table in (case, sweep) for name in NAMES if name in table]
+    search.allow((*NAMES, "least_quality", "bloch"), CASE_KEYS)
+    given = [(table.key(name), name) for table in (case, sweep, search) for name in NAMES if name in table]
     if not given:
         raise InputError("wavenumber", "is missing; add it, or wavelength, or frequency with speed")
     first, name = given[0]
@@ -109,9 +137,41 @@ def _axis(case: Table) -> Axis:
 def _sweep(case: Table, axis: Axis) -> tuple[list[complex], list[float]]:
     """The wavenumbers and the angles."""
     table = case.table("sweep")
-    values = complex_range(table, axis.name, MOST_STEPS).tolist() if axis.name in table else []
+    listed = axis.name in table and not _is_open(table, axis.name)
+    values = complex_range(table, axis.name, MOST_STEPS).tolist() if listed else []
     angles = real_range(table, "angle_deg", limits.MOST_WAVES).tolist() if "angle_deg" in table else []
-    if "sweep" in case and not (values or angles):
+    if "sweep" in case and not (values or angles or _is_open(table, axis.name)):
         raise InputError("sweep", f"has no values; give it {axis.name} or angle_deg, or remove it")
     with table.naming():
         return [axis.wavenumber(value) for value in values], angles
+
+
+def _is_open(table: Table, key: str) -> bool:
+    """Whether it is a range with no count."""
+    return key in table and isinstance(table[key], dict) and "count" not in table.table(key)
+
+
+def _span(case: Table, axis: Axis) -> tuple[float, float] | None:
+    table = case.table("resonances" if "resonances" in case else "sweep")
+    if not _is_open(table, axis.name):
+        if "resonances" in case:
+            raise InputError(
+                table.key(axis.name), "must be a range with no count; write { from = 1, to = 2 }"
+            )
+        return None
+    ends = table.table(axis.name)
+    ends.allow(RANGE_KEYS)
+    values = ends.real("from"), ends.real("to")
+    with table.naming():
+        return axis.span(values)
+
+
+def _resonances(case: Table) -> ResonanceRequest | None:
+    if "resonances" not in case:
+        return None
+    if "sweep" in case:
+        raise InputError("sweep", "cannot stand beside [resonances]; make two cases of them")
+    table = case.table("resonances")
+    given = {key: table.real(key) for key in ("least_quality", "bloch") if key in table}
+    with table.naming():
+        return ResonanceRequest(**given)

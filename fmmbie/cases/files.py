@@ -52,6 +52,8 @@ def blaming(file: PathLike) -> Iterator[None]:
     except FileError:
         raise
     except InputError as error:
+        if not file:  # a case that was made in Python
+            raise
         raise FileError(file, error.key, error.problem) from None
 
 

@@ -11,7 +11,7 @@ from fmmbie._version import VERSION
 from fmmbie.cli.copies import complain_once
 
 PETSC_OPTION = re.compile(r"-[a-z]+_\w+")
-PICTURES = ("geometry", "real", "magnitude", "defect", "far-field", "efficiencies")
+PICTURES = ("geometry", "real", "magnitude", "defect", "far-field", "efficiencies", "spectrum", "resonances")
 CASE_HELP = "a TOML case file, or example1, example2 or example3"
 EPILOG = """\
 start with:
@@ -104,8 +104,8 @@ def _plot(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", required=True, metavar="FILE", help="a .png, .pdf or .svg file")
     add("--kind", type=str.lower, choices=PICTURES, help="default: a case's geometry, a result's field")
-    add("--wave", type=int, metavar="I", help="which incident wave, from 0")
-    add("--step", type=int, metavar="I", help="which wavenumber of a sweep, from 0")
+    add("--wave", type=int, metavar="I", help="which incident wave, or mode of a resonance, from 0")
+    add("--step", type=int, metavar="I", help="which step of a sweep, or which resonance, from 0")
     add("--window", type=float, nargs=4, metavar=("X0", "X1", "Y0", "Y1"), help="the region to draw")
     add("--pixels", type=int, metavar="N", help="samples of the field along the longer side")
 
@@ -115,6 +115,8 @@ def _export(parser: argparse.ArgumentParser) -> None:
     add("result", metavar="RESULT", help="an HDF5 file written by fmmbie solve")
     _outputs(parser)
     add("--points", metavar="CSV", help="evaluate the stored solution at these points instead")
+    purpose = "evaluate an adaptive sweep's fit at these wavenumbers, wavelengths or frequencies"
+    add("--range", type=float, nargs=3, metavar=("FROM", "TO", "COUNT"), help=purpose)
 
 
 def _modes(parser: argparse.ArgumentParser) -> None:
@@ -123,8 +125,8 @@ def _modes(parser: argparse.ArgumentParser) -> None:
         "--range",
         type=float,
         nargs=3,
-        metavar=("K0", "K1", "COUNT"),
-        help="in place of the case's wavenumbers",
+        metavar=("FROM", "TO", "COUNT"),
+        help="in place of the case's wavenumbers, wavelengths or frequencies",
     )
     add("--plot", metavar="FILE", help="draw the dispersion diagram")
     add("--fields", metavar="FILE", help="draw the modes' fields at the case's wavenumber")

@@ -4,14 +4,20 @@ import dataclasses
 from argparse import Namespace
 from pathlib import Path
 
+import numpy as np
+
+from fmmbie.cases.case import MOST_STEPS
 from fmmbie.cases.files import blaming
 from fmmbie.cases.output import OutputRequest
 from fmmbie.cases.table import Folder
 from fmmbie.cli.job import DONE, Job
 from fmmbie.cli.summary import summary
+from fmmbie.numerics import checks
+from fmmbie.numerics.arrays import Array
 from fmmbie.results import hdf5
 from fmmbie.results.as_json import result_json
-from fmmbie.results.outputs import compute, stack
+from fmmbie.results.outputs import compute, of_resonances, stack
+from fmmbie.results.result import Result
 from fmmbie.results.save import check_targets, save
 
 
@@ -22,13 +28,32 @@ def run(arguments: Namespace, job: Job) -> int:
         job.once(lambda: Folder(Path()).points(arguments.points, False).points) if arguments.points else None
     )
     job.once(lambda: check_targets(arguments.output, result.outputs, inputs))
-    if points is not None:
-        request = OutputRequest(points, gradient="gradient" in result.outputs)
-        with blaming(arguments.result):
-            steps = [compute(result.at(step).solution, request) for step in range(result.steps or 1)]
-        result = dataclasses.replace(result, outputs=stack(steps) if result.steps else steps[0])
+    with blaming(arguments.result):
+        if points is not None:
+            result = _at_points(result, points)
+        if arguments.range:
+            result = _resampled(result, *arguments.range)
     for path in arguments.output:
         save(path, result)
     if job.communicator.rank == 0:
         job.say(result_json(result) if arguments.json else summary(result, arguments.output))
     return DONE
+
+
+def _at_points(result: Result, points: Array) -> Result:
+    request = OutputRequest(points, gradient="gradient" in result.outputs)
+    if result._resonant:
+        return dataclasses.replace(result, outputs=of_resonances(result.resonances, request, result._axis))
+    steps = [compute(result.at(step).solution, request) for step in range(result.steps or 1)]
+    # An adaptive sweep's fit was not tested at these points.
+    report = {key: value for key, value in result.report.items() if key != "spectrum"}
+    return dataclasses.replace(result, outputs=stack(steps) if result.steps else steps[0], report=report)
+
+
+def _resampled(result: Result, first: float, last: float, count: float) -> Result:
+    """An adaptive sweep's fit, as a plain sweep that kept no solutions."""
+    values = np.linspace(first, last, checks.integer("--range", count, 1, MOST_STEPS))
+    report = {key: value for key, value in result.report.items() if key != "spectrum"}
+    each = {key: report[key] for key in ("axis", "error_estimate")}
+    report["steps"] = [each] * len(values)
+    return dataclasses.replace(result, outputs=result.spectrum(values), report=report, _state=lambda _: None)

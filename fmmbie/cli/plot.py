@@ -39,10 +39,9 @@ def run(arguments: Namespace, job: Job) -> int:
             if kind in (None, "geometry"):
                 figure = plot.geometry(case.structure, case.waves, window=arguments.window)
             else:
-                result = solve_case(
-                    _just_enough(case, kind, step), comm=job.communicator, progress=job.progress
-                )
-                figure = draw(result, job, kind, arguments.wave, **view)
+                case = _just_enough(case, kind, step)
+                result = solve_case(case, comm=job.communicator, progress=job.progress)
+                figure = draw(result, job, kind, arguments.wave, step if case.span else None, **view)
     job.once(lambda: save_picture(arguments.output, figure))
     job.say(f"wrote {arguments.output}")
     return DONE
@@ -58,6 +57,10 @@ def draw(
 ) -> Figure:
     """With no `kind`: the efficiencies if they were swept, and otherwise the field."""
     job.progress("plot", 0, 1)
+    if result._resonant or kind == "resonances":
+        return _draw_resonances(result, kind, wave or 0, step, view)
+    if kind == "spectrum":
+        return plot.spectrum(result, wave=wave or 0)
     swept = result.steps > 1 or np.isfinite(result.outputs["angle_deg"]).sum() > 2
     if kind == "efficiencies" or (
         not kind and step is None and swept and len(result.outputs.get("orders", ()))
@@ -71,11 +74,31 @@ def draw(
     return plot.field(result, kind or "real", wave=wave or 0, comm=job.communicator, **view)
 
 
+def _draw_resonances(result: Result, kind: str | None, mode: int, number: int | None, view: Any) -> Figure:
+    """With no `number`, the field is that of the sharpest."""
+    found = result.resonances
+    if kind == "resonances" or not found:
+        return plot.resonances(found)
+    number = int(result.outputs["quality"].argmax()) if number is None else number
+    chosen = found[checks.integer("step", number, 0, len(found) - 1)]
+    if kind == "geometry":
+        return plot.geometry(chosen._residue.statement.structure, window=view.get("window"))
+    return plot.field(chosen, kind or "real", wave=mode, **view)
+
+
 def _just_enough(case: Case, kind: str, step: int | None) -> Case:
     """The case without the outputs and the steps that the picture does not show."""
+    if case.resonances:
+        return dataclasses.replace(case, output=OutputRequest())
+    if kind == "resonances":
+        raise InputError("resonances", "are not sought; add [resonances] to the case")
+    if kind == "spectrum":
+        return dataclasses.replace(case, output=OutputRequest(case.output.points, solution=False))
+    if case.span and step is not None:
+        raise InputError("step", "of an adaptive sweep is not known yet; solve it with -o, and plot that")
     if kind != "efficiencies" or step is not None:
-        step = checks.integer("step", step or 0, 0, len(case.wavenumbers) - 1)
-        case = dataclasses.replace(case, wavenumber=case.wavenumbers[step], sweep=())
+        steps = case.sweep or (case.wavenumber,)
+        case = case.at(steps[checks.integer("step", step or 0, 0, len(steps) - 1)])
     if kind == "efficiencies":
         if not any(isinstance(wave, PlaneWave) for wave in case.waves):
             raise InputError(

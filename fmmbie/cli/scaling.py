@@ -78,7 +78,9 @@ def _plan(arguments: Namespace, case: Case) -> list[Run]:
     checks.integer("--threads", arguments.threads, 1, 4096)
     checks.integer("--repeat", arguments.repeat, 1, 1000)
     sizes = arguments.sizes or (ranks if arguments.weak and not arguments.wavenumbers else [1])
-    problems = list(product(sizes, arguments.wavenumbers or [None if case.sweep else case.wavenumber]))
+    problems = list(
+        product(sizes, arguments.wavenumbers or [None if case.sweep or case.span else case.wavenumber])
+    )
     if arguments.weak and len(problems) != len(ranks):
         raise InputError(
             "--weak", f"pairs {len(ranks)} rank counts with as many sizes or wavenumbers; match them"

@@ -8,7 +8,7 @@ from fmmbie.cases.case import Case, load_case
 from fmmbie.cli.job import DONE, SINGULAR, Job
 from fmmbie.cli.summary import summary
 from fmmbie.results.as_json import result_json
-from fmmbie.results.outputs import blank
+from fmmbie.results.outputs import blank, of_resonances
 from fmmbie.results.save import HDF5, check_targets, save
 from fmmbie.studies.run import solve_case
 from fmmbie.studies.scaling import variant
@@ -44,7 +44,10 @@ def _prepare(arguments: Namespace) -> Case:
     if arguments.tolerance is not None:
         case = dataclasses.replace(case, tolerance=arguments.tolerance)
     inputs = [Path(case.path), *(Path(case.path).parent / name for name in case.files)]
-    check_targets(arguments.output, blank(case.output, case.waves[:1], case.wavenumber, case.axis), inputs)
+    outputs = blank(case.output, case.waves[:1], case.wavenumber, case.axis)
+    check_targets(
+        arguments.output, of_resonances([], case.output, case.axis) if case.resonances else outputs, inputs
+    )
     if arguments.plot:
         from fmmbie.plot.drawing import check_pictures
 

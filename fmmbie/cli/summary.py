@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fmmbie.results.as_csv import table_paths
-from fmmbie.results.outputs import GUIDED, POWERS, Outputs, completed
+from fmmbie.results.outputs import BY_RESONANCE, GUIDED, POWERS, Outputs, completed
 from fmmbie.results.result import Result, Tree
 
 MOST_WAVES = 3
@@ -14,6 +14,16 @@ MOST_ROWS = 6  # of each table
 
 
 def summary(result: Result, written: Sequence[str] = ()) -> str:
+    lines = _resonances(result) if result._resonant else _scattering(result)
+    for path in written:
+        paths = table_paths(path, result.outputs).values() if path.lower().endswith(".csv") else [path]
+        lines += [f"wrote {name}" for name in paths]
+    if result.steps and not written:
+        lines.append("add -o FILE or --json to get the values")
+    return "\n".join(lines)
+
+
+def _scattering(result: Result) -> list[str]:
     outputs, axis, ks = completed(result.outputs), result._axis, result.outputs["wavenumber"].ravel().tolist()
     waves, span = len(outputs["angle_deg"]), axis.describe(ks[0])
     if result.steps:
@@ -26,12 +36,22 @@ def summary(result: Result, written: Sequence[str] = ()) -> str:
             if rows := list(_wave(outputs, wave)):
                 lines += ["", f"wave {wave}", *(f"  {row}" for row in rows)]
         lines += [f"\n... and {count(waves - MOST_WAVES, 'more wave')}"] * (waves > MOST_WAVES)
-    for path in written:
-        paths = table_paths(path, outputs).values() if path.lower().endswith(".csv") else [path]
-        lines += [f"wrote {name}" for name in paths]
-    if result.steps and not written:
-        lines.append("add -o FILE or --json to get the values")
-    return "\n".join(lines)
+    return lines
+
+
+def _resonances(result: Result) -> list[str]:
+    outputs, name = result.outputs, result._axis.name
+    lines = [f"{count(len(outputs['quality']), 'resonance')}, from {count(result.report['solves'], 'solve')}"]
+    lines += _report(result.report)
+    rows = zip(
+        outputs[name].real, outputs["wavenumber"].imag, *(outputs[key] for key in BY_RESONANCE), strict=True
+    )
+    table = [
+        f"{i:6d} {value:17.12g} {loss:14.6e} {quality:12.6g} {error:9.1e} {modes:6d}"
+        for i, (value, loss, quality, error, modes) in enumerate(rows)
+    ]
+    heading = f"{'number':>6} {name:>17} {'Im k':>14} {'quality':>12} {'error':>9} {'modes':>6}"
+    return lines + (["", heading, *table] if table else [])
 
 
 def count(number: int, noun: str) -> str:
@@ -46,7 +66,7 @@ def _report(report: Tree) -> list[str]:
         f"{count(report['unknowns'], 'unknown')}, {count(report['ifb_nodes'], 'IFB node')}, "
         f"{count(report['gmres_iterations'], 'GMRES iteration')} ({report['krylov']})",
         f"error estimate {report['error_estimate']:.1e}",
-        f"{seconds['total']:.2f} s on {count(report['ranks'], 'rank')} ({stages})",
+        f"{seconds['total']:.2f} s on {count(report['ranks'], 'rank')}" + f" ({stages})" * bool(stages),
     ]
 
 

@@ -20,6 +20,7 @@ from fmmbie.problem.incident import Incident, PlaneWave, PointSource
 from fmmbie.problem.structure import Structure
 from fmmbie.results.outputs import SIDES
 from fmmbie.results.result import Result
+from fmmbie.solution.resonance import Resonance
 from fmmbie.solution.solution import Solution
 from fmmbie.solution.solve import solve
 
@@ -59,7 +60,7 @@ def geometry(structure: Structure, waves: Any = (), *, window: Any = None) -> Fi
 
 
 def field(
-    solution: Solution | Result,
+    solution: Solution | Result | Resonance,
     part: str = "real",
     *,
     wave: int = 0,
@@ -70,10 +71,13 @@ def field(
     """The "real" part or the "magnitude" of the total field, or the real part of what the "defect"s add.
 
     The last solves the row without its defects, on `comm`. A result's own grid is drawn if it has one.
+    For a resonance, `wave` picks one of its modes.
     """
     part = str(part).lower()
     if part not in LABELS:
         raise InputError("part", f"is {part!r}; use one of {', '.join(LABELS)}")
+    if isinstance(solution, Resonance):
+        return _resonance(solution, part, wave, window, pixels)
     stored = None
     if isinstance(solution, Result):
         stored = _stored_grid(solution) if window is None and pixels is None else None
@@ -91,14 +95,30 @@ def field(
         values = values.reshape(points.shape[:2])
     if part == "defect":
         values = values - _without_defects(solution, waves[wave], comm)(points)
+    figure = _picture(structure, window, values, part, _caption(waves[wave], solution))
+    drawing.draw_sources(figure.axes[0], [waves[wave]])
+    return figure
+
+
+def _resonance(resonance: Resonance, part: str, mode: int, window: Any, pixels: int | None) -> Figure:
+    if part == "defect":
+        raise InputError("part", "has no meaning for a resonance; use real or magnitude")
+    statement, k = resonance._residue.statement, resonance.wavenumber.real
+    in_cover = statement.reduced()[1]
+    window = drawing.view(statement.structure, (), in_cover, window)
+    values = resonance(drawing.pixel_grid(window, in_cover, pixels), mode)
+    kind = f"Q = {resonance.quality:.4g}" if resonance.wavenumber.imag else "a bound state"
+    return _picture(statement.structure, window, values, part, f"{statement.axis.describe(k)}, {kind}")
+
+
+def _picture(structure: Structure, window: drawing.Window, values: Array, part: str, title: str) -> Figure:
     figure, (axes,) = drawing.plane_figure(window)
     signed = part != "magnitude"
     drawing.draw_values(axes, window, values.real if signed else np.abs(values), LABELS[part], signed)
     if part == "defect":
         drawing.draw_removed(axes, structure, window, fill=True)
     drawing.draw_obstacles(axes, structure, window, over_field=True)
-    drawing.draw_sources(axes, [waves[wave]])
-    axes.set_title(_caption(waves[wave], solution))
+    axes.set_title(title)
     return figure
 
 
@@ -119,8 +139,8 @@ def far_field(solution: Solution | Result, *, wave: int = 0) -> Figure:
 
 def efficiencies(result: Result, *, wave: int | None = None) -> Figure:
     """Each order's share of the power: over a sweep of frequency for one `wave`, or else against angle."""
-    outputs = result.outputs
-    plane = np.flatnonzero(np.isfinite(outputs["angle_deg"]))
+    outputs = result._curves(0)
+    plane = np.flatnonzero(np.isfinite(outputs.get("angle_deg", [])))
     if "orders" not in outputs or not len(plane):
         raise InputError("output.efficiencies", "were not computed; set it to true, with a plane wave")
     if result.steps:

@@ -9,6 +9,7 @@ from fmmbie.numerics import checks
 
 NAMES = ("wavenumber", "wavelength", "frequency")
 TYPED_DIGITS = 15  # a decimal of this length survives the trip to a wavenumber and back
+NARROWEST = 1e-9  # relative: in a shorter range, rounding the wavenumber shows
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,13 @@ class Axis:
             return k if k.imag else k.real
         value = checks.positive(self.name, value)
         return math.tau * value / self.speed if self.speed else math.tau / value
+
+    def span(self, ends: Any) -> tuple[float, float]:
+        """The ascending wavenumbers of two values."""
+        low, high = sorted(self.wavenumber(end).real for end in checks.positive_pair(self.name, ends))
+        if high <= low * (1 + NARROWEST):
+            raise InputError(self.name, "has two ends that are the same; widen the range")
+        return low, high
 
     def value(self, k: complex) -> complex:
         """The inverse of `wavenumber`, which gives back a typed number exactly."""

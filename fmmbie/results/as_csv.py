@@ -11,6 +11,7 @@ from fmmbie.cases.files import PathLike, replacing, sync
 from fmmbie.numerics.arrays import Array
 from fmmbie.results.outputs import (
     AMPLITUDES,
+    BY_RESONANCE,
     DIRECTIONS,
     GUIDED,
     POWERS,
@@ -28,6 +29,8 @@ def table_paths(path: PathLike, outputs: Outputs) -> dict[str, Path]:
     """The first table that has rows goes to `path`, and the others beside it."""
     marks = {"field": "total", "far_field": "far_field", "efficiencies": "orders", "power": "power_supplied"}
     names = [name for name, key in marks.items() if key in outputs]
+    if "quality" in outputs:
+        names = ["resonances", "field"] if len(outputs["points"]) else ["resonances"]
     first, *others = names if len(outputs["points"]) or len(names) == 1 else names[1:]
     return {first: Path(path)} | {name: Path(path).with_suffix(f".{name}.csv") for name in others}
 
@@ -50,6 +53,9 @@ def _write_table(path: Path, blocks: Iterator[Columns]) -> None:
 
 
 def _blocks(name: str, result: Result) -> Iterator[Columns]:
+    if result._resonant:
+        yield from _resonances(name, result.outputs)
+        return
     table = {"field": _field, "far_field": _far_field, "efficiencies": _efficiencies, "power": _power}[name]
     for step in range(result.steps or 1):
         outputs, axis = completed(result.at(step).outputs), axis_name(result.outputs)
@@ -57,6 +63,17 @@ def _blocks(name: str, result: Result) -> Iterator[Columns]:
         lead = frequency if result.steps else {}
         for wave in range(len(outputs["total"])):
             yield lead | {"wave": np.array(wave)} | table(outputs, wave)
+
+
+def _resonances(name: str, outputs: Outputs) -> Iterator[Columns]:
+    axis, counts = axis_name(outputs), outputs["multiplicity"].tolist()
+    if name == "resonances":
+        given = {} if axis == "wavenumber" else {axis: outputs[axis]}
+        yield given | _parts("k", outputs["wavenumber"]) | {key: outputs[key] for key in BY_RESONANCE}
+        return
+    modes = [(number, mode) for number, count in enumerate(counts) for mode in range(count)]
+    for i, (number, mode) in enumerate(modes):
+        yield {"resonance": np.array(number), "mode": np.array(mode)} | _field(outputs, i)
 
 
 def _parts(name: str, values: Array) -> Columns:

@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 
 from fmmbie.numerics.arrays import Array
-from fmmbie.results.outputs import AMPLITUDES, BY_ORDER, GUIDED, POWERS, Outputs, axis_name, completed
+from fmmbie.results.outputs import (
+    AMPLITUDES,
+    BY_ORDER,
+    BY_RESONANCE,
+    GUIDED,
+    POWERS,
+    Outputs,
+    axis_name,
+    completed,
+)
 from fmmbie.results.result import Result, Tree
 
 
@@ -16,8 +25,11 @@ def result_json(result: Result) -> str:
     tree: Tree = {
         key: outputs[key].tolist() for key in ("points", "grid_shape", "far_field_deg") if key in outputs
     }
-    tree["angle_deg"] = _finite(outputs["angle_deg"].tolist())
-    if result.steps:
+    if "angle_deg" in outputs:
+        tree["angle_deg"] = _finite(outputs["angle_deg"].tolist())
+    if result._resonant:
+        tree["resonances"] = _resonances(outputs)
+    elif result.steps:
         steps = map(result.at, range(result.steps))
         tree["sweep"] = [_step(step.outputs) | {"report": _finite(step.report)} for step in steps]
     else:
@@ -36,6 +48,17 @@ def _step(outputs: Outputs) -> Tree:
     if "power_supplied" in outputs:
         tree["power"] = [_power(outputs, wave) for wave in waves]
     return tree
+
+
+def _resonances(outputs: Outputs) -> list[Tree]:
+    found, fields = [], iter(_pairs(outputs["total"]))
+    for i, k in enumerate(outputs["wavenumber"].tolist()):
+        tree = {key: outputs[key][i].item() for key in (axis_name(outputs), *BY_RESONANCE)}
+        tree["wavenumber"] = [k.real, k.imag]
+        if len(outputs["points"]):
+            tree["total"] = [next(fields) for _ in range(tree["multiplicity"])]
+        found.append(_finite(tree))
+    return found
 
 
 def _pairs(values: Array) -> list[Any]:

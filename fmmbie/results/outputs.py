@@ -9,6 +9,7 @@ from fmmbie.cases.output import OutputRequest
 from fmmbie.numerics.arrays import Array
 from fmmbie.problem.axis import NAMES, Axis
 from fmmbie.problem.incident import Incident, PlaneWave
+from fmmbie.solution.resonance import Resonance
 from fmmbie.solution.solution import Solution
 
 Outputs = dict[str, Array]
@@ -19,6 +20,7 @@ SIDES = ("reflected", "transmitted")
 AMPLITUDES = ("reflected_amplitude", "transmitted_amplitude")
 DIRECTIONS = ("reflected_deg", "transmitted_deg")
 BY_ORDER = {name: complex if name in AMPLITUDES else float for name in (*SIDES, *AMPLITUDES, *DIRECTIONS)}
+BY_RESONANCE = ("quality", "error_estimate", "multiplicity")
 POWERS = ("supplied", "left", "right", "radiated", "absorbed")
 GUIDED = ("left", "right")  # the powers that have an entry for each mode
 
@@ -73,6 +75,22 @@ def compute(solution: Solution, request: OutputRequest) -> Outputs:
             empty = np.zeros(0) if part in GUIDED else np.nan
             outputs[f"power_{part}"] = _padded([empty if p is None else getattr(p, part) for p in powers])
     return outputs
+
+
+def of_resonances(found: Sequence[Resonance], request: OutputRequest, axis: Axis) -> Outputs:
+    """Collective. `total` has one field for each mode of each resonance in turn."""
+    ks = np.array([one.wavenumber for one in found], complex)
+    fields = [one(request.points, mode) for one in found for mode in range(one.multiplicity)]
+    outputs = {
+        axis.name: np.array([axis.value(k) for k in ks.real.tolist()]),
+        "wavenumber": ks,
+        "quality": np.array([one.quality for one in found]),
+        "error_estimate": np.array([one.error_estimate for one in found]),
+        "multiplicity": np.array([one.multiplicity for one in found], int),
+        "points": request.points,
+        "total": np.array(fields, complex).reshape(len(fields), len(request.points)),
+    }
+    return outputs | ({"grid_shape": np.array(request.grid_shape)} if request.grid_shape else {})
 
 
 def stack(steps: Sequence[Outputs]) -> Outputs:

@@ -13,7 +13,10 @@ from fmmbie.numerics import checks
 from fmmbie.numerics.arrays import Array
 from fmmbie.problem.axis import Axis
 from fmmbie.results.outputs import SHARED, Outputs
+from fmmbie.results.spectrum import Spectrum
 from fmmbie.runtime.communicator import Communicator
+from fmmbie.solution import resonance
+from fmmbie.solution.resonance import Resonance
 from fmmbie.solution.solution import Solution
 
 Tree = dict[str, Any]
@@ -48,11 +51,23 @@ class Result:
         report = self.report["steps"][step]
         return dataclasses.replace(self, outputs=outputs, report=report, _state=lambda _: self._state(step))
 
+    def spectrum(self, values: Any) -> Outputs:
+        """After an adaptive sweep, the outputs anywhere in its range, in the terms that gave the range."""
+        return self._spectrum.at(checks.reals(self._axis.name, values).ravel(), self.outputs, self._axis)
+
+    @cached_property
+    def resonances(self) -> list[Resonance]:
+        if not self._resonant:
+            raise InputError("resonances", "were not sought; add [resonances] to the case")
+        return resonance.from_tree((self._state(0) or {})["resonances"], self._communicator)
+
     @cached_property
     def solution(self) -> Solution:
         """Collective on first use."""
         if self._solved is not None:
             return self._solved
+        if self._resonant:
+            raise InputError("solution", "a search for resonances has none; use result.resonances[0](points)")
         if self.steps:
             raise InputError("step", f"this is a sweep of {self.steps} steps; pick one, as in result.at(0)")
         state = self._state(0)
@@ -65,6 +80,25 @@ class Result:
     def _axis(self) -> Axis:
         """How the frequency was given."""
         return Axis(**self.report.get("axis", {}))
+
+    @property
+    def _resonant(self) -> bool:
+        return "quality" in self.outputs
+
+    @cached_property
+    def _spectrum(self) -> Spectrum:
+        if "spectrum" not in self.report:
+            raise InputError("sweep", "was not adaptive; give its range as { from, to }, with no count")
+        return Spectrum.from_tree(self.report["spectrum"], self.outputs)
+
+    def _curves(self, points: int) -> Outputs:
+        """The outputs to draw, with only the first few points. An adaptive sweep's come from its fit."""
+        few = {key: array for key, array in self.outputs.items() if key not in ("gradient", "far_field")}
+        few |= {"points": few["points"][:points], "total": few["total"][..., :points]}
+        if "spectrum" not in self.report:
+            return few
+        values = np.array([self._axis.value(k) for k in self._spectrum.drawn().tolist()])
+        return self._spectrum.at(values, few, self._axis)
 
     def __call__(self, points: Any) -> Array:
         return self.solution(points)

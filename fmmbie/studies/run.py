@@ -1,4 +1,4 @@
-"""Solve a case, at one wavenumber or over a sweep."""
+"""Solve a case, at one wavenumber, over a sweep, or for its resonances."""
 
 import warnings
 from collections.abc import Sequence
@@ -12,11 +12,15 @@ from fmmbie.meshing.validation import check_range, wavenumber_of
 from fmmbie.problem import limits
 from fmmbie.problem.settings import Settings
 from fmmbie.results.result import Result
+from fmmbie.runtime.checkpoint import Checkpoint
 from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.krylov import Krylov
 from fmmbie.runtime.progress import Progress
 from fmmbie.solution.statement import Statement
 from fmmbie.studies import sweep
+from fmmbie.studies.adaptive_sweep import solve_adaptively
+from fmmbie.studies.resonances import check_search, find_resonances
+from fmmbie.studies.rounds import Rounds
 from fmmbie.studies.step import solve_step
 
 
@@ -33,9 +37,15 @@ def solve_case(
     communicator = Communicator.of(comm)
     options: dict[str, Any] = {"krylov": krylov, "petsc_options": petsc_options}
     with blaming(case.path):
-        if case.sweep:
+        if case.sweep or case.span:
             check_case(case)
-            result = sweep.solve_sweep(case, communicator, checkpoint, progress, options)
+            folder = None if checkpoint is None else Checkpoint(checkpoint)
+            if folder:
+                folder.claim(sweep.fingerprint(case), communicator)
+            study = (
+                find_resonances if case.resonances else solve_adaptively if case.span else sweep.solve_sweep
+            )
+            result = study(case, Rounds(communicator, folder, progress, options))
         else:
             _check_request(case)
             options |= {"comm": communicator, "checkpoint": checkpoint, "progress": progress}
@@ -63,7 +73,7 @@ def _cost(case: Case, wavenumber: complex) -> Cost:
 
 
 def _check_request(case: Case) -> None:
-    if not case.waves:
+    if not (case.waves or case.resonances):
         raise InputError("incident", "is missing; add an [[incident]] with source, angle_deg or mode")
     request = case.output
     Settings(case.tolerance, case.ifb_nodes, krylov=Krylov())
@@ -77,6 +87,10 @@ def _check_request(case: Case) -> None:
         raise
     far = request.far_field_deg is not None and len(request.far_field_deg) > 0
     asked = {"far_field_deg": far, "efficiencies": request.efficiencies, "power": request.power}
+    if case.resonances:
+        check_search(case)
+    elif case.span and not (len(request.points) or any(asked.values())):
+        raise InputError("output", "is empty, so an adaptive sweep has nothing to fit; ask for an output")
     for key in filter(asked.get, asked):
         for wavenumber in case.wavenumbers:
             Statement(case.structure, wavenumber).check_undamped(f"output.{key}")

@@ -29,9 +29,7 @@ class Run:
 def variant(case: Case, size: int, wavenumber: complex | None) -> Case:
     """The case at another wavenumber, with `size` of its cells taken as one."""
     if wavenumber is not None:
-        case = dataclasses.replace(
-            case, wavenumber=wavenumber if wavenumber.imag else wavenumber.real, sweep=()
-        )
+        case = case.at(wavenumber)
     size = checks.integer("--sizes", size, 1, MOST_SIZE)
     return case if size == 1 else dataclasses.replace(case, structure=supercell(case.structure, size))
 

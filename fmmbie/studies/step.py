@@ -1,6 +1,8 @@
 """One wavenumber of a case."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -13,18 +15,24 @@ from fmmbie.solution.solve import solve
 
 
 def solve_step(case: Case, wavenumber: complex, options: dict[str, Any]) -> tuple[Outputs, Tree, Solution]:
-    """Warnings of a missed tolerance go into the report, so that files and checkpoints keep them."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", AccuracyWarning)
+    with missed_tolerances() as missed:
         solution = solve(
             case.structure, list(case.waves), wavenumber, case.tolerance, ifb_nodes=case.ifb_nodes, **options
         )
         solution._statement = replace(solution._statement, axis=case.axis)
         outputs = compute(solution, case.output)
-    missed = []
+    return outputs, report_of(solution) | {"warnings": list(dict.fromkeys(missed))}, solution
+
+
+@contextmanager
+def missed_tolerances() -> Iterator[list[str]]:
+    """Hold back these warnings for the report, so that files and checkpoints keep them."""
+    missed: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        yield missed
     for warning in caught:
         if issubclass(warning.category, AccuracyWarning):
             missed.append(str(warning.message))
         else:
             warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
-    return outputs, report_of(solution) | {"warnings": list(dict.fromkeys(missed))}, solution

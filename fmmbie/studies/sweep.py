@@ -1,9 +1,10 @@
-"""A sweep over wavenumber. Ranks take whole steps, and share a step only when they outnumber them."""
+"""The steps of a sweep over wavenumber, each kept in the checkpoint once it is solved."""
 
 import json
 import shutil
 from collections import Counter
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
 from time import perf_counter
 from typing import Any
 
@@ -11,19 +12,20 @@ import numpy as np
 
 from fmmbie._version import VERSION
 from fmmbie.cases.case import Case
-from fmmbie.cases.files import PathLike
 from fmmbie.errors import SingularError
 from fmmbie.numerics.arrays import Array
+from fmmbie.problem.axis import Axis
 from fmmbie.results.outputs import Outputs, blank, stack
 from fmmbie.results.result import Result, Tree
-from fmmbie.runtime.checkpoint import Checkpoint, digest
+from fmmbie.runtime.checkpoint import digest
 from fmmbie.runtime.communicator import Communicator
-from fmmbie.runtime.progress import Progress
 from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.solution import stored
+from fmmbie.studies.rounds import Rounds
 from fmmbie.studies.step import solve_step
 
 FINGERPRINT_SALT = "0.1.0"  # the first release hashed its own version
+BY_RANK = ("busy_seconds", "sent_bytes")  # the parts of a profile that add up over the rounds
 
 
 @dataclass(frozen=True)
@@ -55,91 +57,95 @@ class Step:
         return cls(fetch(outputs), report, state and stored.upgraded(fetch(state)))
 
 
-def solve_sweep(
-    case: Case,
-    communicator: Communicator,
-    folder: PathLike | None,
-    progress: Progress | None,
-    options: dict[str, Any],
-) -> Result:
-    start, count = perf_counter(), len(case.sweep)
-    checkpoint = None if folder is None else Checkpoint(folder)
-    if checkpoint:
-        checkpoint.claim(_fingerprint(case), communicator)
-    groups = min(communicator.size, count)
-    group = communicator.rank % groups
-    # Dealt like cards, every group gets its share of the dear high wavenumbers.
-    mine, states = range(group, count, groups), {}
-    tell = progress if progress and communicator.rank == 0 else lambda *_: None
+@dataclass
+class Steps:
+    """The steps so far. All ranks know their outputs, but each solution stays on the rank that led it."""
 
-    def run(group_communicator: Communicator) -> dict[int, tuple[Outputs, Tree]]:
-        done = {}
-        tell("sweep", 0, count)
-        for n, i in enumerate(mine, 1):
-            with group_communicator.together():
-                step = _resume_or_solve(case, i, group_communicator, checkpoint, options)
-            if group_communicator.rank == 0:
-                done[i], states[i] = (step.outputs, step.report), step.state
-            tell("sweep", n * count // len(mine), count)
-        return done
+    case: Case
+    rounds: Rounds
+    wavenumbers: list[complex] = field(default_factory=list)
+    outputs: list[Outputs] = field(default_factory=list)
+    reports: list[Tree] = field(default_factory=list)
+    _leaders: list[int] = field(default_factory=list)
+    _states: dict[int, Tree | None] = field(default_factory=dict)
+    _profiles: list[Tree] = field(default_factory=list)  # of each round
 
-    with communicator.split(group) as own:
-        parts = communicator.collect(lambda: run(own))
-    outputs, reports = zip(*(parts[i % groups][i] for i in range(count)), strict=True)
-    report = _summary(case, list(reports), communicator.size, communicator.broadcast(perf_counter() - start))
-    report["profile"] = Scheduler(communicator).profile() | _profile(parts, groups)
+    def solve(self, wavenumbers: Sequence[complex], names: Sequence[str]) -> None:
+        """One more round of steps, which a checkpoint files under those `names`. Collective."""
+        first, count, groups = len(self.outputs), len(names), self.rounds.groups(len(names))
 
-    def state(i: int) -> Tree | None:
-        """Each solution stays on the rank that made it until it is asked for."""
-        return communicator.gather(states.get(i))[i % groups]
+        def work(i: int, group: Communicator) -> tuple[Outputs, Tree]:
+            step = self._resume_or_solve(wavenumbers[i], names[i], group)
+            if group.rank == 0:
+                self._states[first + i] = step.state
+            return step.outputs, step.report
 
-    return Result(stack(outputs), report, case.text, case.files, state, communicator)
+        done = self.rounds.run(work, range(count))
+        self.wavenumbers += wavenumbers
+        self.outputs += [outputs for outputs, _ in done]
+        self.reports += [report for _, report in done]
+        self._leaders += [i % groups for i in range(count)]
+        ranks = range(self.rounds.communicator.size)
+        self._profiles.append(_profile([done[rank::groups] * (rank < groups) for rank in ranks], groups))
+
+    def result(self, order: Sequence[int]) -> Result:
+        """With the steps in that order. Collective."""
+        case, communicator = self.case, self.rounds.communicator
+        ks, reports = [self.wavenumbers[i] for i in order], [self.reports[i] for i in order]
+        seconds = communicator.broadcast(perf_counter() - self.rounds.start)
+        report = _summary(case.axis, ks, reports, communicator.size, seconds)
+        report["profile"] = Scheduler(communicator).profile() | {
+            **{key: np.sum([one[key] for one in self._profiles], axis=0).tolist() for key in BY_RANK},
+            "serial_seconds": {"sweep": 0.0},
+            "rounds": [one["round"] for one in self._profiles],
+        }
+
+        def state(i: int) -> Tree | None:
+            return communicator.gather(self._states.get(order[i]))[self._leaders[order[i]]]
+
+        return Result(
+            stack([self.outputs[i] for i in order]), report, case.text, case.files, state, communicator
+        )
+
+    def _resume_or_solve(self, k: complex, name: str, group: Communicator) -> Step:
+        case, checkpoint = self.case, self.rounds.checkpoint
+        if saved := self.rounds.saved(name, group):
+            return Step.unpack(saved)
+        scratch = checkpoint and checkpoint.folder / name
+        try:
+            options = self.rounds.options | {"comm": group, "checkpoint": scratch}
+            outputs, report, solution = solve_step(case, k, options)
+            step = Step(outputs, report, solution.state() if case.output.solution else None)
+        except SingularError as error:
+            # One band edge must not cost the rest of the sweep.
+            report = {"singular": str(error), "warnings": [str(error)]}
+            step = Step(blank(case.output, case.waves, k, case.axis), report, None)
+        if checkpoint and group.rank == 0:
+            checkpoint.save(name, step.pack())
+            shutil.rmtree(checkpoint.folder / name, ignore_errors=True)
+        return step
 
 
-def _fingerprint(case: Case) -> str:
+def solve_sweep(case: Case, rounds: Rounds) -> Result:
+    """Collective."""
+    steps, numbers = Steps(case, rounds), range(len(case.sweep))
+    steps.solve(case.sweep, [f"step-{i}" for i in numbers])
+    return steps.result(numbers)
+
+
+def fingerprint(case: Case) -> str:
     """Folders on users' disks carry this, so it must stay the same for every case that could be written."""
     request = case.output
     problem = case.structure, case.waves, case.sweep, case.tolerance, case.ifb_nodes
-    axis = [] if case.axis.name == "wavenumber" else [case.axis]
+    # Later keys count only where they are used.
+    later = [case.axis] * (case.axis.name != "wavenumber") + list(filter(None, (case.span, case.resonances)))
     outputs = request.points, request.grid_shape, request.gradient, request.far_field_deg
     return digest(
-        FINGERPRINT_SALT, *problem, *outputs, request.efficiencies, request.power, request.solution, *axis
+        FINGERPRINT_SALT, *problem, *outputs, request.efficiencies, request.power, request.solution, *later
     )
 
 
-def _resume_or_solve(
-    case: Case,
-    i: int,
-    group_communicator: Communicator,
-    checkpoint: Checkpoint | None,
-    options: dict[str, Any],
-) -> Step:
-    name, k = f"step-{i}", case.sweep[i]
-    saved = group_communicator.broadcast(
-        checkpoint.load(name) if checkpoint and group_communicator.rank == 0 else None
-    )
-    if saved is not None:
-        return Step.unpack(saved)
-    scratch = checkpoint and checkpoint.folder / name
-    try:
-        outputs, report, solution = solve_step(
-            case, k, options | {"comm": group_communicator, "checkpoint": scratch}
-        )
-        step = Step(outputs, report, solution.state() if case.output.solution else None)
-    except SingularError as error:
-        # One band edge must not cost the rest of the sweep.
-        step = Step(
-            blank(case.output, case.waves, k, case.axis),
-            {"singular": str(error), "warnings": [str(error)]},
-            None,
-        )
-    if checkpoint and group_communicator.rank == 0:
-        checkpoint.save(name, step.pack())
-        shutil.rmtree(checkpoint.folder / name, ignore_errors=True)
-    return step
-
-
-def _summary(case: Case, reports: list[Tree], ranks: int, seconds: float) -> Tree:
+def _summary(axis: Axis, ks: list[complex], reports: list[Tree], ranks: int, seconds: float) -> Tree:
     solved = [report for report in reports if "singular" not in report]
     stages: Counter[str] = Counter()
     for report in solved:
@@ -147,32 +153,27 @@ def _summary(case: Case, reports: list[Tree], ranks: int, seconds: float) -> Tre
     worst = ("unknowns", "ifb_nodes", "gmres_iterations", "error_estimate")
     return {
         "version": VERSION,
-        "axis": asdict(case.axis),
+        "axis": asdict(axis),
         "ranks": ranks,
         "krylov": solved[0]["krylov"] if solved else None,
         **{key: max((report[key] for report in solved), default=0) for key in worst},
         "seconds": {**stages, "total": seconds},
         "warnings": [
-            f"at {case.axis.describe(k, 10)}: {message}"
-            for k, report in zip(case.sweep, reports, strict=True)
+            f"at {axis.describe(k, 10)}: {message}"
+            for k, report in zip(ks, reports, strict=True)
             for message in report["warnings"]
         ],
         "steps": reports,
     }
 
 
-def _profile(parts: list[dict[int, tuple[Outputs, Tree]]], groups: int) -> Tree:
-    """The sweep as one round of tasks, from the steps that each rank led."""
-    spent = [[report.get("seconds", {}).get("total", 0.0) for _, report in part.values()] for part in parts]
-    sizes = [
-        sum(np.asarray(a).nbytes for outputs, _ in part.values() for a in outputs.values()) for part in parts
-    ]
-    inner = [
-        sum(sum(r["profile"]["sent_bytes"]) for _, r in part.values() if "profile" in r) for part in parts
-    ]
+def _profile(led: list[list[tuple[Outputs, Tree]]], groups: int) -> Tree:
+    """One round of tasks, from the steps that each rank led."""
+    spent = [[report.get("seconds", {}).get("total", 0.0) for _, report in own] for own in led]
+    sizes = [sum(np.asarray(a).nbytes for outputs, _ in own for a in outputs.values()) for own in led]
+    inner = [sum(sum(r["profile"]["sent_bytes"]) for _, r in own if "profile" in r) for own in led]
     return {
-        "busy_seconds": [sum(spent[rank % groups]) for rank in range(len(parts))],
-        "sent_bytes": [size * (len(parts) - 1) + more for size, more in zip(sizes, inner, strict=True)],
-        "serial_seconds": {"sweep": 0.0},
-        "rounds": [{"stage": "sweep", "tasks": [t for some in spent for t in some], "bytes": sum(sizes)}],
+        "busy_seconds": [sum(spent[rank % groups]) for rank in range(len(led))],
+        "sent_bytes": [size * (len(led) - 1) + more for size, more in zip(sizes, inner, strict=True)],
+        "round": {"stage": "sweep", "tasks": [t for some in spent for t in some], "bytes": sum(sizes)},
     }

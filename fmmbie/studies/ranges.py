@@ -1,0 +1,70 @@
+"""Spectra and resonances over a range of frequency, from Python. Each makes a case, and solves it."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from fmmbie.cases.case import LEAST_QUALITY, Case, ResonanceRequest
+from fmmbie.cases.output import OutputRequest
+from fmmbie.numerics import checks
+from fmmbie.problem.axis import Axis
+from fmmbie.problem.incident import Incident
+from fmmbie.problem.structure import Structure
+from fmmbie.results.result import Result
+from fmmbie.solution.resonance import Resonance
+from fmmbie.studies.run import solve_case
+
+Range = tuple[float, float] | None
+
+
+def spectrum(
+    structure: Structure,
+    waves: Incident | Sequence[Incident],
+    wavenumber: Range = None,
+    tolerance: float = 1e-10,
+    *,
+    wavelength: Range = None,
+    frequency: Range = None,
+    speed: float | None = None,
+    points: Any = (),
+    gradient: bool = False,
+    far_field_deg: Any = None,
+    efficiencies: bool = False,
+    power: bool = False,
+    **options: Any,
+) -> Result:
+    """Sweep a range (from, to) adaptively. `result.spectrum(values)` then gives the outputs anywhere in it.
+
+    The outputs are those of a case's `[output]`, and the `options` those of `solve_case`. Collective.
+    """
+    axis, ends = Axis.given(wavenumber, wavelength, frequency, speed)
+    span, z = axis.span(ends), checks.plane_points("points", points).ravel()
+    angles = None if far_field_deg is None else checks.reals("far_field_deg", far_field_deg).ravel()
+    output = OutputRequest(np.column_stack([z.real, z.imag]), None, gradient, angles, efficiencies, power)
+    listed = tuple(waves) if isinstance(waves, Iterable) else (waves,)
+    case = Case(structure, listed, span[0], tolerance, output=output, path="", axis=axis, span=span)
+    return solve_case(case, **options)
+
+
+def resonances(
+    structure: Structure,
+    wavenumber: Range = None,
+    tolerance: float = 1e-10,
+    *,
+    wavelength: Range = None,
+    frequency: Range = None,
+    speed: float | None = None,
+    least_quality: float = LEAST_QUALITY,
+    bloch: float | None = None,
+    **options: Any,
+) -> list[Resonance]:
+    """The poles under a range (from, to), each once, by ascending real wavenumber.
+
+    They are the cavity's; or with `bloch` = β, the perfect row's, where u(x + L e₁) = exp(iβ) u(x).
+    The `options` are those of `solve_case`. Collective.
+    """
+    axis, ends = Axis.given(wavenumber, wavelength, frequency, speed)
+    span, request = axis.span(ends), ResonanceRequest(least_quality, bloch)
+    case = Case(structure, (), span[0], tolerance, path="", axis=axis, span=span, resonances=request)
+    return solve_case(case, **options).resonances

@@ -28,7 +28,9 @@ from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.scheduler import Scheduler
 
 TAIL_NODES = 22  # the interpolation error is about 2ⁿ/n! for the start that `_parts` chooses
+RADAU = np.append(0, laguerre.lagroots(laguerre.lagder([0] * TAIL_NODES + [1])))  # for the weight exp(-s)
 LOG_STEP = 0.1  # of the trapezoidal rule in log s, which must resolve the Laguerre polynomials
+FLAT = 1e-11  # s over the pole; treating the series as constant below errs by its power 3/2
 SPLIT_FROM = 2**19  # entries of all the matrices; every rank holds fewer whole, and saves the messages
 
 
@@ -74,8 +76,10 @@ class Lattice:
         ranks, total = self.communicator, np.zeros((height, len(self.grazing)), complex)
         scales = np.abs(self.weights(np.linspace(0.01, 6, 8))[0]).max(axis=0).clip(max=1)
         own = np.hstack(ranks.exchange(ranks.runs(self.terms)))
-        for number, term in enumerate(own, ranks.run_of(len(scales)).start):
-            total += mixed(self.unpacked(scales[number] * term), height, (height, number))
+        first = ranks.run_of(len(scales)).start
+        for part in chunks(len(own), 16 * CACHE_ENTRIES / len(self.grazing) ** 2):
+            terms = self.unpacked(scales[first:][part, None] * own[part])
+            total += mixed(terms.reshape(-1, len(self.grazing)), height, (height, first + part.start))
         total = ranks.sum(total)
         return (
             total + np.abs(total).max() * random_phases(height, 1) * self.grazing / np.abs(self.grazing).max()
@@ -155,8 +159,7 @@ class Lattice:
     @cached_property
     def _nodes(self) -> Array:
         """In s: 0 and the other Gauss–Radau nodes of the weight exp(-2as)."""
-        roots = laguerre.lagroots(laguerre.lagder([0] * TAIL_NODES + [1]))
-        return np.concatenate([[0], roots]) / (2 * self._parts[2])
+        return RADAU / (2 * self._parts[2])
 
     def _cell(self, m: float, x: Array, y: Array) -> Array:
         """Φ(x + mL, y) exp(-ikLm)."""
@@ -173,22 +176,23 @@ class Lattice:
 
     def _tail(self, delta: Array, derivative: bool) -> Array:
         """(n, nodes): the integral of each Lagrange polynomial."""
-        s, basis = self._quadrature
-        # Far below the pole and the branch point, the integrand falls like √s.
-        used = s > 1e-33 * min(np.abs(delta).min(), abs(self._phase))
+        s, basis, rest = self._quadrature
+        # Far below the pole the series is a constant, and the rest of the nodes act as one.
+        used = min(len(s) - 1, int(np.count_nonzero(s > FLAT * min(np.abs(delta).min(), abs(self._phase)))))
         start, turn = self._parts[2], np.exp(1j * delta)
-        series = 1 / (-np.expm1(1j * delta) - turn * np.expm1(-s[used]))
+        series = 1 / (-np.expm1(1j * delta) - turn * np.expm1(-s[: used + 1]))
         if derivative:
             series = 1j * series * (start + series - 1)
-        return np.exp(1j * delta * start) * (series @ basis[used])
+        return np.exp(1j * delta * start) * (series[:, :-1] @ basis[:used] + series[:, -1:] * rest[used])
 
     @cached_property
-    def _quadrature(self) -> tuple[Array, Array]:
-        """Nodes s, and the weights times all of the integrand that does not depend on δ."""
+    def _quadrature(self) -> tuple[Array, Array, Array]:
+        """Falling nodes s, the weights times all that does not depend on δ, and their sums to the end."""
         start, nodes = self._parts[2], self._nodes
         s = 60 / start * np.exp(-LOG_STEP * np.arange(int(162 / LOG_STEP)))
         apart = nodes[:, None] - nodes + np.eye(len(nodes))
-        factors = (s[:, None, None] - nodes) / apart
-        factors[:, np.arange(len(nodes)), np.arange(len(nodes))] = 1
+        gaps = s[:, None] - nodes
+        lagrange = gaps.prod(axis=1, keepdims=True) / gaps / apart.prod(axis=1)
         weights = LOG_STEP / (2 * np.pi) * np.exp(-start * s) * np.sqrt(s) / np.sqrt(s - 2j * self._phase)
-        return s, weights[:, None] * factors.prod(axis=2)
+        basis = weights[:, None] * lagrange
+        return s, basis, np.cumsum(basis[::-1], axis=0)[::-1]

@@ -16,9 +16,11 @@ from fmmbie.fmm.skeleton import Skeleton, pivot_rows
 from fmmbie.geometry.points import Points
 from fmmbie.numerics.arrays import Array, chunks, dot
 from fmmbie.potentials.hankel import slow_hankels
-from fmmbie.potentials.kernels import CACHE_ENTRIES, Functionals, combine, orders
+from fmmbie.potentials.kernels import CACHE_ENTRIES, Functionals, combine, matrix, orders
 from fmmbie.runtime.scheduler import Scheduler
 
+NEAR_RADIANS = 20  # a phase that rounding leaves within a few units of the last digit
+NEAR_DECAY = 20  # e-foldings, which are multiplied in and out again
 LEAST_GAP = 0.6  # in periods, between a box and the nearest far one; closer costs ports, farther neighbours
 FIELDS_TO_A_TASK = 420  # enough that a run of them has a few times fewer in its skeleton
 
@@ -76,7 +78,14 @@ class Ports:
         y, distance = functionals.points - Points.at(box.centre), np.abs(z)[:, None]
         scale = np.sqrt(distance / box.gap) * np.exp(-np.imag(k) * (box.gap + box.half.real))
         result = np.empty((len(z), len(functionals)), complex)
-        for rows in chunks(len(z), CACHE_ENTRIES / max(1, len(functionals))):
+        # The nearer proxies' phases lose no more to rounding than the box's own.
+        is_near = distance[:, 0] < min(
+            max(NEAR_RADIANS / abs(k), 3 * abs(box.half)), NEAR_DECAY / max(np.imag(k), 1e-300)
+        )
+        near, far = np.flatnonzero(is_near), np.flatnonzero(~is_near)
+        fields = matrix(self.k, Functionals.plain(Points.around(box.centre, z[near])), functionals)
+        result[near] = scale[near] * np.exp(-1j * k * distance[near]) * fields
+        for rows in (far[part] for part in chunks(len(far), CACHE_ENTRIES / max(1, len(functionals)))):
             gap = z[rows, None] - y
             r = np.abs(gap)
             phase = scale[rows] * np.exp(

@@ -1,6 +1,7 @@
 """Array types and index helpers. Inside the solver a point of the plane is the complex x + iy."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,15 @@ EPSILON = float(np.finfo(float).eps)
 def dot(a: Array, b: Array) -> Array:
     """The scalar product of plane vectors."""
     return a.real * b.real + a.imag * b.imag
+
+
+def horner(x: Array, coefficients: Array) -> Array:
+    """Σ coefficients[n] xⁿ for real coefficients, without temporaries."""
+    total = np.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1].tolist():
+        total *= x
+        total += coefficient
+    return total
 
 
 def random_phases(*shape: int) -> Array:
@@ -36,8 +46,9 @@ def chunks(total: int, size: float) -> Iterator[slice]:
 def groups(labels: Array) -> Iterator[tuple[Any, Array]]:
     """Each distinct label, ascending, with the places where it stands."""
     order = np.argsort(labels, kind="stable")
-    values, starts = np.unique(labels[order], return_index=True)
-    return zip(values.tolist(), np.split(order, starts[1:]), strict=False)
+    ascending = labels[order]
+    marks = [0, *(np.flatnonzero(ascending[1:] != ascending[:-1]) + 1).tolist(), len(order)]
+    return ((ascending[start].item(), order[start:stop]) for start, stop in pairwise(marks) if stop)
 
 
 def least_in_groups(labels: Array, values: Array) -> Array:

@@ -11,9 +11,10 @@ middle four are the zone of level l + 1.
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 from scipy.linalg import block_diag
 
 from fmmbie.errors import InputError
@@ -41,9 +42,9 @@ def graded(zone: Panels, low: Array, high: Array) -> Panels:
     """Panels from `low` to `high`, counted in inner panels from the corner, which is put at 0."""
 
     def velocity(low: Array, high: Array) -> Array:
-        panel, half = np.floor((low + high) / 2).astype(int), (high - low)[:, None] / 2
-        t = 2 * ((low - panel)[:, None] + half * (SAMPLES + 1)) - 1
-        return 2 * half * zone.follow(np.repeat(panel + 2, t.shape[1]), t.ravel())[1].reshape(t.shape)
+        panel = np.floor((low + high) / 2).astype(int)
+        rates = _restriction((low - panel).tobytes(), (high - low).tobytes(), zone.rate.shape[1])
+        return (rates @ zone.rate[panel + 2, :, None].view(float)).view(complex)[..., 0]
 
     marks, which = np.unique([low, high], return_inverse=True)
     inner = np.clip(marks, -1, 1) + (marks == 0)
@@ -52,6 +53,13 @@ def graded(zone: Panels, low: Array, high: Array) -> Panels:
     position += (marks == 2) * chords[3] - (marks == -2) * chords[0]
     start, end = (Points.around(0, position[index]) for index in which.reshape(2, -1))
     return Panels.between(start, end, velocity(low, high), zone.order)
+
+
+@lru_cache(maxsize=32)
+def _restriction(starts: bytes, widths: bytes, terms: int) -> Array:
+    """(parts, samples, terms): from a panel's velocity series to the velocities on those shares of it."""
+    start, width = np.frombuffer(starts)[:, None], np.frombuffer(widths)[:, None]
+    return width[:, :, None] * chebvander(2 * start + width * (SAMPLES + 1) - 1, terms - 1)
 
 
 @dataclass(frozen=True)

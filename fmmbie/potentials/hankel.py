@@ -8,10 +8,9 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from numpy.polynomial import polynomial
 from scipy import special
 
-from fmmbie.numerics.arrays import Array
+from fmmbie.numerics.arrays import Array, horner
 from fmmbie.potentials import compiled
 
 DEGREE = 8  # as in _compiled.c
@@ -19,6 +18,8 @@ DEGREE = 8  # as in _compiled.c
 PER_OCTAVE, PER_UNIT = 48, 10
 LOWEST, HIGHEST = 2.0**-16, 2.0**14  # outside these the table would outgrow the processor's cache
 ASYMPTOTIC_FROM = 40  # here the 15th term of Hankel's expansion is below rounding
+_TERMS = np.arange(1, 15)
+_EXPANSIONS = [np.cumprod([1, *(1j * (4 * n**2 - (2 * _TERMS - 1) ** 2) / (8 * _TERMS))]) for n in (0, 1)]
 
 
 def hankels(k: complex, r: Array, count: int) -> list[Array]:
@@ -68,17 +69,14 @@ def slow_hankels(k: complex, r: Array, count: int) -> list[Array]:
     far = abs(k) * r > ASYMPTOTIC_FROM
     inverse, unwind = 1 / (k * r[far]), np.exp(-1j * k * r[~far])
     # A term is under 1/(2z) times its number times the one before.
-    m = np.arange(1, 15)
-    m = m[: 2 + np.count_nonzero(np.cumprod(m * np.abs(inverse).max(initial=0) / 2) > 1e-17)]
-    result = []
-    for order, near in enumerate(hankels(k, r[~far], count)):
-        terms = np.cumprod([1, *(1j * (4 * order**2 - (2 * m - 1) ** 2) / (8 * m))])
-        even, odd = (polynomial.polyval(inverse**2, part) for part in (terms[::2].real, terms[1::2].imag))
+    length = 3 + np.count_nonzero(np.cumprod(_TERMS * np.abs(inverse).max(initial=0) / 2) > 1e-17)
+    result, square, root = [], inverse**2, np.sqrt(inverse / np.pi)
+    for order, near in enumerate(hankels(k, r[~far], count) if len(unwind) else [unwind] * count):
+        terms = _EXPANSIONS[order][:length]
+        even, odd = horner(square, terms[::2].real), horner(square, terms[1::2].imag)
         result.append(np.empty(r.shape, complex))
         result[-1][~far] = near * unwind
-        result[-1][far] = (even + 1j * (odd * inverse)) * (
-            np.sqrt(inverse / np.pi) * ((1 + 1j) * (-1j) ** order / 4)
-        )
+        result[-1][far] = (even + 1j * (odd * inverse)) * (root * ((1 + 1j) * (-1j) ** order / 4))
     return result
 
 

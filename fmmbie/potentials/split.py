@@ -11,7 +11,6 @@ from functools import cache
 from math import factorial
 
 import numpy as np
-from numpy.polynomial import polynomial
 from numpy.polynomial.chebyshev import chebval
 from scipy import special
 
@@ -19,7 +18,7 @@ from fmmbie.geometry.locate import within
 from fmmbie.geometry.panels import Panels
 from fmmbie.geometry.points import Points
 from fmmbie.numerics import chebyshev
-from fmmbie.numerics.arrays import Array, chunks, dot
+from fmmbie.numerics.arrays import Array, chunks, dot, horner
 from fmmbie.numerics.legendre import Gauss, bernstein, cauchy_moments, gauss
 from fmmbie.potentials.hankel import hankels
 
@@ -199,7 +198,7 @@ def _regular_hankels(k: complex, r: Array, log: Array, count: int) -> Array:
     small = abs(k) * r < 1
     square, factor = -((k * r[small]) ** 2) / 4, 0.25j - (log[small] + np.log(k / 2)) / (2 * np.pi)
     for order in range(count):
-        bessel, rest = polynomial.polyval(square, _SERIES[order])
+        bessel, rest = (horner(square, part) for part in _SERIES[order].T)
         result[order][small] = bessel * factor + rest
 
     r = r[~small]

@@ -6,7 +6,7 @@ rank joins the sketches of a cell's rows or columns and chooses among them.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -25,6 +25,7 @@ from fmmbie.runtime.scheduler import Scheduler
 Side = tuple[int, int]  # a kind of cell, and ROWS or COLUMNS
 
 PIECE_ENTRIES = 2**19  # of a coupling, at a time
+WAITING_ENTRIES = 2**22  # of the couplings that are kept for their second use
 
 
 @dataclass(frozen=True)
@@ -123,6 +124,8 @@ class _Couplings:
     scene: Scene
     ports: Ports
     candidates: dict[Side, Array]
+    # A whole coupling serves the rows of one cell and the columns of another, and waits here in between.
+    waiting: dict[tuple[int, int, int], Array] = field(default_factory=dict)
 
     def sketch(self, side: Side, share: Share, height: int) -> Array:
         """(height, own candidates): random mixtures of all that they meet. Copies each take some pieces."""
@@ -149,14 +152,22 @@ class _Couplings:
                 yield partial(self._near, side, other, m, theirs[part])
 
     def _near(self, side: Side, other: int, m: int, theirs: Array, own: Array, _: slice) -> Array:
-        here, there, shift = (
-            self.scene.boundaries[side[0]],
-            self.scene.boundaries[other],
-            m * self.scene.layout.period,
-        )
         if side[1] == ROWS:
-            return coupling(here, there, shift, own, theirs).T
-        return coupling(there, here, -shift, theirs, own)
+            return self._coupling(side[0], other, m, own, theirs).T
+        return self._coupling(other, side[0], -m, theirs, own)
+
+    def _coupling(self, kind: int, other: int, m: int, rows: Array, columns: Array) -> Array:
+        whole = (len(rows), len(columns)) == (
+            len(self.candidates[kind, ROWS]),
+            len(self.candidates[other, COLUMNS]),
+        )
+        if whole and (kind, other, m) in self.waiting:
+            return self.waiting.pop((kind, other, m))
+        boundaries = self.scene.boundaries
+        block = coupling(boundaries[kind], boundaries[other], m * self.scene.layout.period, rows, columns)
+        if whole and block.size + sum(own.size for own in self.waiting.values()) < WAITING_ENTRIES:
+            self.waiting[kind, other, m] = block
+        return block
 
     def _incident(self, kind: int) -> Array:
         """(candidate rows, waves), each of unit length."""

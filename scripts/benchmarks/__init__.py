@@ -1,0 +1,1 @@
+"""The groups of scripts/benchmark.py, and the `tools` that they share."""

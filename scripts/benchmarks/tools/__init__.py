@@ -1,0 +1,1 @@
+"""Cases, clocks, and jobs in processes of their own."""

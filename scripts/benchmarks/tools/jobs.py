@@ -1,0 +1,79 @@
+"""Solve a case file in a fresh process, with this checkout or with the release."""
+
+import io
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tarfile
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parents[3]
+RELEASE = "98e3032"  # version 0.1.0
+
+
+@dataclass(frozen=True)
+class Job:
+    """`seconds` is processor time on one rank, and wall time on more. It leaves out Python's start-up."""
+
+    seconds: float
+    result: dict[str, Any]  # as from `fmmbie solve --json`
+
+    @property
+    def report(self) -> dict[str, Any]:
+        return self.result["report"]
+
+    @property
+    def gigabytes(self) -> float:
+        """The peak memory of all the ranks together."""
+        return sum(self.report["profile"]["peak_bytes"]) / 1e9
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.3g} s, {self.gigabytes:.2f} GB, {self.report['unknowns']:,} unknowns"
+
+
+def release() -> Path:
+    """A folder with the release's package, which is pure Python. It is unpacked from git on first use."""
+    folder = Path(os.environ.get("FMMBIE_CACHE", Path.home() / ".cache/fmmbie")) / f"release-{RELEASE}"
+    if not folder.exists():
+        archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "fmmbie"])
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        draft = Path(tempfile.mkdtemp(dir=folder.parent))
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(draft)
+        draft.rename(folder)
+    return folder
+
+
+def run(
+    case: Path,
+    code: Path = ROOT,
+    *,
+    ranks: int = 1,
+    turns: int = 1,
+    tolerance: float | None = None,
+    timeout: float | None = None,
+) -> Job:
+    """The best of `turns` solves in one new job, with the package in the folder `code`."""
+    launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(code), str(ROOT / "scripts")])}
+    with tempfile.TemporaryDirectory() as out:
+        order = dict(path=str(case.resolve()), out=out, turns=turns, tolerance=tolerance, parallel=ranks > 1)
+        line = [sys.executable, "-m", "benchmarks.tools.worker", json.dumps(order)]
+        line = [launcher, "-n", str(ranks), *line] if ranks > 1 else line
+        subprocess.run(line, cwd=out, env=environment, timeout=timeout, check=True)
+        seconds = max(float(path.read_text()) for path in Path(out).glob("*.seconds"))
+        return Job(seconds, json.loads(Path(out, "result.json").read_text()))
+
+
+def compare(case: Path, **options: Any) -> tuple[Job, Job]:
+    """Run the release and then this checkout, with the options of `run`, and print both."""
+    old, new = run(case, release(), **options), run(case, **options)
+    print(f"{case.stem}: release {old}; now {new}")
+    ratios = old.seconds / new.seconds, new.gigabytes / old.gigabytes
+    print("  {:.1f} times faster, in {:.2f} of the memory".format(*ratios), flush=True)
+    return old, new

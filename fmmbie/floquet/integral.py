@@ -3,9 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft
 
 from fmmbie.floquet.rule import Rule
 from fmmbie.numerics.arrays import Array, chunks
+
+FFT_FROM = 64  # cells at both ends, from which a transform beats going through the pairs
 
 
 @dataclass(frozen=True)
@@ -53,11 +56,27 @@ class BlochIntegral:
                 between = np.tensordot(self.rule.weights(cell - self.cells), self.responses, 1)
                 state[:] = (between @ self.mix).sum(axis=0)
             return states * np.exp(-self.rule.shift * cells)[:, None, None]
+        fewer = min(len(cells), len(self.cells))
+        if fewer >= FFT_FROM and np.ptp(cells) + np.ptp(self.cells) < fewer**2 / 16:
+            return self._by_fft(cells) * np.exp(-self.rule.shift * cells)[:, None, None]
         flat = self.responses.swapaxes(0, 1).reshape(size, -1)
         for part in chunks(len(cells), 2**22 / (nodes * (self.mix[0].size + len(self.cells)))):
             mixed = mixtures(self.rule, cells[part], self.cells, self.mix)
             states[part] = flat @ mixed.reshape(len(mixed), flat.shape[1], -1)
         return states
+
+    def _by_fft(self, cells: Array) -> Array:
+        """From many cells to many, the sum over the forced ones is a convolution."""
+        offsets = np.arange(cells.min() - self.cells[-1], cells.max() - self.cells[0] + 1)
+        length = fft.next_fast_len(len(offsets))
+        forcing = np.zeros((length, *self.mix.shape[1:]), complex)
+        forcing[self.cells - self.cells[0]] = self.mix
+        weights, forcing = fft.fft(self.rule.weights(offsets), length, axis=0), fft.fft(forcing, axis=0)
+        parts = chunks(length, 2**20 / self.responses[0].size)
+        states = np.concatenate(
+            [np.tensordot(weights[part], self.responses, 1) @ forcing[part] for part in parts]
+        )
+        return fft.ifft(states, axis=0)[cells - self.cells[0] - offsets[0]]
 
 
 def mixtures(rule: Rule, targets: Array, cells: Array, mix: Array) -> Array:

@@ -53,18 +53,21 @@ class Feet:
     def find(cls, panels: Panels, panel: Array, targets: Points) -> "Feet":
         start, end = panels.start[panel], panels.end[panel]
         t = np.clip(2 * ((targets - start) / (end - start)).real - 1, -1, 1)
-        t_before = slope_before = None
+        t_before, slope_before = np.full((2, len(t)), np.nan)
+        moving = np.arange(len(t))
         for _ in range(12):
-            foot, velocity = panels.follow(panel, t)
-            gap, speed = targets - foot, np.abs(velocity)
-            slope, curve = dot(gap, velocity), speed**2
-            if t_before is not None:  # the secant takes in the curvature, which matters far away
-                with np.errstate(all="ignore"):
-                    curve = np.fmax(
-                        np.nan_to_num((slope_before - slope) / (t - t_before), posinf=0), curve / 4
-                    )
-            t_before, slope_before, t = t, slope, np.clip(t + slope / curve, -1, 1)
-            if np.abs(t - t_before).max(initial=0) < 1e-9:
+            here = t[moving]
+            foot, velocity = panels.follow(panel[moving], here)
+            slope, curve = dot(targets[moving] - foot, velocity), np.abs(velocity) ** 2
+            with np.errstate(all="ignore"):  # the secant takes in the curvature, which matters far away
+                secant = (slope_before[moving] - slope) / (here - t_before[moving])
+            curve = np.where(np.isfinite(secant), np.maximum(secant, curve / 4), curve)
+            t_before[moving], slope_before[moving], t[moving] = (
+                here,
+                slope,
+                np.clip(here + slope / curve, -1, 1),
+            )
+            if not len(moving := moving[np.abs(t[moving] - here) >= 1e-9]):
                 break
         foot, velocity = panels.follow(panel, t)
         gap = np.select([t == -1, t == 1], [targets - start, targets - end], targets - foot)

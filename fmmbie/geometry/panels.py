@@ -150,22 +150,27 @@ class Cuts:
         """(corners, 4): the two panels before each corner and the two after it."""
         return (np.flatnonzero(self.corners)[:, None] + np.arange(-2, 2)) % len(self.arc)
 
-    def trace(self, shape: Shape, turn: complex = 1, centre: complex = 0) -> Panels:
-        """The panels of `centre + turn · shape`. Each arc starts at a plain float."""
-        velocity = turn * self.velocity(shape, SAMPLES)
+    def trace(self, shape: Shape, turn: Any = 1, centre: Any = 0) -> Panels:
+        """The panels of `centre + turn · shape`, or of several such, one after another.
+
+        Each arc starts at a plain float.
+        """
+        turn, centre = np.reshape(turn, (-1, 1)), np.reshape(centre, (-1, 1))
+        velocity = (turn[:, :, None] * self.velocity(shape, SAMPLES)).reshape(-1, len(SAMPLES))
         arcs = np.arange(len(shape.corners))
         pins = centre + turn * shape.position(arcs, np.zeros(len(arcs)))
         first = np.searchsorted(self.arc, arcs)
         # On this grid the chords add up without rounding.
-        chords = chord(velocity)
-        grid = 2.0 ** (np.ceil(np.log2(np.abs(chords).sum())) - 45)
+        chords = chord(velocity).reshape(len(turn), -1)
+        grid = 2.0 ** (np.ceil(np.log2(np.abs(chords).sum(axis=1, keepdims=True))) - 45)
         coarse = np.round(chords / grid) * grid
-        way = [np.concatenate([[0], np.cumsum(part)]) for part in (coarse, chords - coarse)]
-        whole = [np.diff(part[[*first, -1]]) for part in way]
-        miss = Points.at(np.roll(pins, -1)) - Points(pins, whole[1]).shifted(whole[0])
-        far, near = (part[:-1] - part[first][self.arc] for part in way)
-        start = Points(pins[self.arc], near + miss[self.arc] * self.low).shifted(far)
-        return Panels.between(start, start[np.roll(np.arange(len(start)), -1)], velocity, self.order)
+        way = [np.hstack([0 * grid, np.cumsum(part, axis=1)]) for part in (coarse, chords - coarse)]
+        whole = [np.diff(part[:, [*first, -1]]) for part in way]
+        miss = Points.at(np.roll(pins, -1, axis=1)) - Points(pins, whole[1]).shifted(whole[0])
+        far, near = (part[:, :-1] - part[:, first[self.arc]] for part in way)
+        start = Points(pins[:, self.arc], near + miss[:, self.arc] * self.low).shifted(far)
+        end = start[:, np.roll(np.arange(len(self.arc)), -1)]
+        return Panels.between(start.ravel(), end.ravel(), velocity, self.order)
 
 
 def chord(velocity: Array) -> Array:

@@ -22,6 +22,7 @@ ZONE_SHARE = (
     3 / 16
 )  # of an arc, for each panel of a corner zone; an ordinary panel must be left between corner zones
 DYADIC = 3 + 8**0.5  # the Bernstein ellipse through a corner, of a panel that is one length from it
+ENDS_AND_MIDDLE = np.array([-1.0, 0.0, 1.0])
 SPARE = 1.06  # so that few panels of an even cut turn out too long
 NEAR_LENGTHS = 8  # a point source that is farther than this many panel lengths is always resolved
 
@@ -124,18 +125,27 @@ def gaps(panels: Panels, body: Array, others: Outline) -> tuple[Array, Array, Ar
     panel, other = overlapping(
         panels.middles, 2.7 * lengths, others.panels.middles, others.panels.lengths / 2
     )
-    samples = panels.points(np.array([-1.0, 0.0, 1.0]))[panel]
+    samples, normal = panels.points(ENDS_AND_MIDDLE)[panel], -1j * panels.velocities(ENDS_AND_MIDDLE)[panel]
+    normal /= np.abs(normal)
+    own = others.body[other] == body[panel]
+    chosen = _could_be_nearest(
+        samples.z, normal, others.panels, other, own, panel * (others.body[-1] + 1) + others.body[other]
+    )
+    panel, other, samples, normal, own = (
+        panel[chosen],
+        other[chosen],
+        samples[chosen],
+        normal[chosen],
+        own[chosen],
+    )
     feet = Feet.find(others.panels, np.repeat(other, 3), samples.ravel())
     distance, height = np.abs(feet.gap).reshape(-1, 3), dot(feet.gap, feet.normal).reshape(-1, 3)
     square = np.abs(height) > 0.999 * distance
     # Of its own body, a panel heeds only parts that look back at it across open water.
-    normal = -1j * panels.velocities(np.array([-1.0, 0.0, 1.0]))[panel]
     facing = (
-        square
-        & (height > 1e-9 * lengths[panel, None])
-        & (dot(normal / abs(normal), feet.normal.reshape(-1, 3)) < -0.5)
+        square & (height > 1e-9 * lengths[panel, None]) & (dot(normal, feet.normal.reshape(-1, 3)) < -0.5)
     )
-    distance[(others.body[other] == body[panel])[:, None] & ~facing] = np.inf
+    distance[own[:, None] & ~facing] = np.inf
 
     count = others.body[-1] + 1
     group = panel * count + others.body[other]
@@ -159,6 +169,22 @@ def gaps(panels: Panels, body: Array, others: Outline) -> tuple[Array, Array, Ar
         signed.min(axis=1, initial=np.inf),
         np.where(middle < 2 * lengths[panel], rho, np.inf),
     )
+
+
+def _could_be_nearest(
+    z: Array, normal: Array, panels: Panels, panel: Array, own: Array, group: Array
+) -> Array:
+    """Which panels could be the nearest of their `group` to one of their three points `z`.
+
+    One of a point's `own` body must face it, and so lie within 60° of its `normal`.
+    """
+    gap = panels.points(np.linspace(-0.75, 0.75, 4)).z[panel, None] - z[:, :, None]
+    distance, slack = np.abs(gap), panels.lengths[panel, None] / 8
+    ahead = (dot(gap, normal[:, :, None]) - distance / 2).max(axis=2) > -1.5 * slack
+    distance, group = distance.min(axis=2), np.unique(group, return_inverse=True)[1]
+    least = np.full((len(group), 3), np.inf)
+    np.minimum.at(least, group, distance)
+    return np.where(own[:, None], ahead, distance - slack <= least[group]).any(axis=1)
 
 
 def _tail(values: Array, order: int) -> Array:

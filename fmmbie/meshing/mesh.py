@@ -1,8 +1,9 @@
 """The panels of one kind of cell."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from fmmbie.potentials.body import CornerStore
 from fmmbie.potentials.boundary import Boundary
 from fmmbie.potentials.equations import Equation
 from fmmbie.problem.materials import COVER
+from fmmbie.runtime.scheduler import Scheduler
 
 
 @dataclass(frozen=True)
@@ -25,11 +27,10 @@ class Piece:
     placed: Placed
     cuts: Cuts
 
-    @cached_property
-    def panels(self) -> Panels:
-        obstacle = self.placed.obstacle
-        panels = self.cuts.trace(obstacle.shape, obstacle.turn, complex(*obstacle.center))
-        return panels.shifted(self.placed.shift) if self.placed.shift else panels
+    @property
+    def likeness(self) -> Hashable:
+        """Equal for pieces whose panels differ by a rigid motion."""
+        return self.placed.obstacle.shape, self.cuts.low.tobytes(), self.cuts.zoned.tobytes()
 
     def split(self, pieces: Array) -> "Piece":
         if (pieces == 1).all():
@@ -50,8 +51,14 @@ class Mesh:
 
     @cached_property
     def outline(self) -> Outline:
-        corners = [piece.cuts.corners for piece in self.pieces]
-        return Outline.of([piece.panels for piece in self.pieces], corners)
+        alike: dict[Hashable, list[int]] = {}
+        for number, piece in enumerate(self.pieces):
+            alike.setdefault(piece.likeness, []).append(number)
+        panels = Panels.join([_traced([self.pieces[i] for i in own]) for own in alike.values()])
+        numbers = np.concatenate(list(alike.values()))
+        body = np.repeat(numbers, [len(self.pieces[i].cuts.arc) for i in numbers])
+        order = np.argsort(body, kind="stable")
+        return Outline(panels[order], body[order], np.concatenate([p.cuts.corners for p in self.pieces]))
 
     @property
     def unknowns(self) -> int:
@@ -65,11 +72,45 @@ class Mesh:
         """Whether its order or its weak corners limit its accuracy, which splitting panels hardly mends."""
         return self.outline.panels.order < FULL_ORDER or bool(self.outline.weak_corner.any())
 
+    @property
+    def cuts(self) -> list[Cuts]:
+        return [piece.cuts for piece in self.pieces]
+
+    def cut(self, cuts: Sequence[Cuts]) -> "Mesh":
+        """The same obstacles, cut there. Cuts only ever grow in number."""
+        if all(len(new.arc) == len(old.arc) for new, old in zip(cuts, self.cuts, strict=True)):
+            return self
+        return Mesh(tuple(replace(piece, cuts=own) for piece, own in zip(self.pieces, cuts, strict=True)))
+
     def split(self, pieces: Array) -> "Mesh":
         parts = np.split(pieces, self.outline.first_panel[1:-1])
         return Mesh(tuple(piece.split(part) for piece, part in zip(self.pieces, parts, strict=True)))
 
     def boundary(self, k: complex, store: CornerStore) -> Boundary:
         materials = [piece.placed.obstacle.boundary for piece in self.pieces]
-        likenesses = [(piece.placed.obstacle.shape, piece.cuts.low.tobytes()) for piece in self.pieces]
+        likenesses = [piece.likeness for piece in self.pieces]
         return Boundary(k, self.outline, materials, likenesses, store)
+
+
+def meshes_alone(
+    contents: Sequence[Sequence[Placed]], resolution: Resolution, scheduler: Scheduler
+) -> list[Mesh]:
+    """`Mesh.alone` for each kind of cell, with the distinct obstacles shared among the ranks. Collective."""
+
+    def look(placed: Placed) -> Hashable:
+        return placed.obstacle.shape, placed.obstacle.boundary
+
+    distinct: dict[Hashable, Placed] = {}
+    for placed in chain(*contents):
+        distinct.setdefault(look(placed), placed)
+    cuts = dict(zip(distinct, scheduler.map(resolution.cut, list(distinct.values())), strict=True))
+    return [Mesh(tuple(Piece(placed, cuts[look(placed)]) for placed in own)) for own in contents]
+
+
+def _traced(alike: list[Piece]) -> Panels:
+    obstacles, cuts = [piece.placed.obstacle for piece in alike], alike[0].cuts
+    panels = cuts.trace(
+        obstacles[0].shape, [o.turn for o in obstacles], [complex(*o.center) for o in obstacles]
+    )
+    shifts = np.repeat([piece.placed.shift for piece in alike], len(cuts.arc))
+    return panels.shifted(shifts) if shifts.any() else panels

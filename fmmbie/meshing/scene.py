@@ -8,10 +8,11 @@ import numpy as np
 
 from fmmbie.floquet.ports import LEAST_GAP, Box
 from fmmbie.floquet.rayleigh_lines import RayleighLines
+from fmmbie.geometry.panels import Cuts
 from fmmbie.geometry.points import Points
 from fmmbie.meshing.illumination import Illumination, Sources
 from fmmbie.meshing.layout import ROW, Layout, Locator
-from fmmbie.meshing.mesh import Mesh
+from fmmbie.meshing.mesh import Mesh, meshes_alone
 from fmmbie.meshing.resolution import Resolution
 from fmmbie.meshing.surroundings import Surroundings
 from fmmbie.meshing.validation import check_problem, check_range, radians_across
@@ -24,6 +25,7 @@ from fmmbie.problem.incident import GuidedWave, Incident, PlaneWave, PointSource
 from fmmbie.problem.settings import Accuracy, Settings
 from fmmbie.problem.structure import Structure
 from fmmbie.runtime.checkpoint import digest
+from fmmbie.runtime.scheduler import Scheduler
 
 GUIDED_CELLS = 1e6  # a guided wave keeps the tolerance this far, or as far as rounding lets it
 
@@ -47,8 +49,13 @@ class Scene:
         k: complex,
         settings: Settings,
         guides: bool = False,
+        scheduler: Scheduler | None = None,
     ) -> "Scene":
-        """Check the problem and mesh it. `guides` says that the row is known to guide a wave."""
+        """Check the problem and mesh it. `guides` says that the row is known to guide a wave.
+
+        Collective, if there is a `scheduler`.
+        """
+        scheduler = scheduler or Scheduler()
         check_problem(structure, waves, k)
         layout, period = Layout.of(structure), structure.period
         accuracy = _accuracy(structure, layout, waves, k, settings.tolerance, guides)
@@ -56,7 +63,7 @@ class Scene:
         longest = LEAST_GAP * period / 2 if layout.periodic else np.inf
         obstacles = [placed for own in layout.contents for placed in own]
         resolution = Resolution.cheapest(obstacles, k, accuracy.mesh, longest, settings.least_nodes)
-        meshes = [Mesh.alone(own, resolution) for own in layout.contents]
+        meshes = meshes_alone(layout.contents, resolution, scheduler)
         locator = Locator(layout, [mesh.outline for mesh in meshes])
         z = locator.bounds.ravel() if meshes else np.zeros(1)
         levels = float(z.imag.min()), float(z.imag.max())
@@ -76,15 +83,24 @@ class Scene:
         illumination = Illumination(
             k, period, box.near if layout.periodic else 0, levels, tuple(waves), sources
         )
-        return cls(structure, layout, illumination, accuracy, [], box, margin, meshes).resolved(meshes)
+        return cls(structure, layout, illumination, accuracy, [], box, margin, meshes).resolved(
+            meshes, scheduler
+        )
 
-    def resolved(self, meshes: list[Mesh]) -> "Scene":
-        """This scene with `meshes`, refined for what stands near them."""
-        period, finer = self.layout.period, []
-        for kind, mesh in enumerate(meshes):
+    def resolved(self, meshes: list[Mesh], scheduler: Scheduler) -> "Scene":
+        """This scene with `meshes`, refined for what stands near them. Collective."""
+
+        def cuts(kind: int) -> list[Cuts]:
             neighbours = [(self.meshes[other], m) for other, m in self.neighbours[kind]]
-            surroundings = Surroundings(self.meshes[kind], neighbours, period, self.sources_near(kind))
-            finer.append(surroundings.resolve(mesh, self.accuracy.mesh))
+            near = self.meshes[kind], neighbours, self.layout.period, self.sources_near(kind)
+            return Surroundings(*near, scheduler).resolve(meshes[kind], self.accuracy.mesh).cuts
+
+        # Many cells are dealt out whole. Otherwise the ranks share the panels of each.
+        kinds = range(len(meshes))
+        found = (
+            scheduler.map(cuts, kinds) if len(kinds) > 2 * scheduler.communicator.size else map(cuts, kinds)
+        )
+        finer = list(map(Mesh.cut, meshes, found))
         store = CornerStore(self.accuracy.algebra)
         return replace(self, meshes=finer, boundaries=[mesh.boundary(self.k, store) for mesh in finer])
 

@@ -1,6 +1,7 @@
 """Refine a mesh for the sources, corners and gaps that are near it, and refuse obstacles that touch."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -9,35 +10,48 @@ from fmmbie.geometry import refine
 from fmmbie.geometry.locate import Feet, Outline, overlapping
 from fmmbie.meshing.mesh import Mesh
 from fmmbie.meshing.resolution import SHORTEST, refuse_excess
-from fmmbie.numerics.arrays import Array
+from fmmbie.numerics.arrays import Array, chunks
 from fmmbie.potentials.evaluation import CORNER_CLEARANCE
+from fmmbie.runtime.scheduler import Scheduler
 
 TOUCHING = 1e-11  # obstacles this close, relative to their coordinates, cannot be told from touching ones
 CORNER_STRENGTH = 0.03  # a corner's singularity against a point source's, in the first coefficient missed
 SOURCE_NOISE = 4e-15  # the rounding in a source's tail
+PANELS_TO_A_TASK = 100, 20_000  # fewer are not worth a message, and more would fill the memory
 
 
 class Surroundings:
     """A kind of cell with its neighbours, and the point sources that any cell of its kind has near it."""
 
     def __init__(
-        self, own: Mesh, neighbours: Sequence[tuple[Mesh, int]], period: float, sources: Array
+        self,
+        own: Mesh,
+        neighbours: Sequence[tuple[Mesh, int]],
+        period: float,
+        sources: Array,
+        scheduler: Scheduler | None = None,
     ) -> None:
         parts = [(own, 0), *neighbours]
-        self.own, self.sources = own, sources
+        self.own, self.sources, self.scheduler = own, sources, scheduler or Scheduler()
         self.names = [(piece.placed, m) for mesh, m in parts for piece in mesh.pieces]
         firsts = np.cumsum([0, *(len(mesh.pieces) for mesh, _ in parts)])
         self.all = Outline.join([(mesh.outline, m * period) for mesh, m in parts])
         self.corners = self.all.panels.start.z[self.all.corner]
-        for (mesh, m), first in zip(parts, firsts, strict=False):
-            self._refuse_nesting(mesh, m * period, first)
+        self.scheduler.map(
+            lambda i: self._refuse_nesting(parts[i][0], parts[i][1] * period, firsts[i]), range(len(parts))
+        )
         self.clearances = self._clearances()
 
     def resolve(self, mesh: Mesh, accuracy: float) -> Mesh:
         """Refine a mesh of this cell until all that is near it is resolved."""
         fresh = np.ones(len(mesh.pieces), bool)
         while True:
-            pieces = 1 + self._too_coarse(mesh, np.flatnonzero(fresh[mesh.outline.body]), accuracy)
+            panels = np.flatnonzero(fresh[mesh.outline.body])
+            share = np.clip(-(-len(panels) // self.scheduler.communicator.size), *PANELS_TO_A_TASK)
+            judge = partial(self._too_coarse, mesh, accuracy=accuracy)
+            pieces = 1 + np.any(
+                self.scheduler.map(judge, [panels[part] for part in chunks(len(panels), share)]), axis=0
+            )
             if (pieces == 1).all():
                 return mesh
             fresh = np.maximum.reduceat(pieces, mesh.outline.first_panel[:-1]) > 1

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fmmbie.errors import InputError
-from fmmbie.geometry.shapes import signed_area
+from fmmbie.geometry.shapes import Shape, signed_area
 from fmmbie.meshing.layout import Layout, Placed
 from fmmbie.meshing.resolution import index_along
 from fmmbie.numerics import checks
@@ -65,8 +65,11 @@ def radians_across(layout: Layout, k: complex) -> float:
     if not placed:
         return 1.0
     with np.errstate(all="ignore"):
-        sizes = np.array([_size(one) for one in placed])
-    outlines = [one.obstacle.outline(64) for one in placed]
+        forms = {shape: _form(shape) for shape in {one.obstacle.shape for one in placed}}
+        sizes = np.array([_size(one, *forms[one.obstacle.shape][1:]) for one in placed])
+    outlines = [
+        complex(*one.obstacle.center) + one.obstacle.turn * forms[one.obstacle.shape][0] for one in placed
+    ]
     across = abs(k) * max(sizes * [max(1, index_along(one.obstacle.boundary)) for one in placed])
     skins = abs(k) * sizes * [abs(one.obstacle.boundary.refraction) for one in placed]
     if across < 2 * np.pi * limits.MOST_WAVELENGTHS and skins.max() > limits.MOST_SKIN_DEPTHS:
@@ -88,15 +91,19 @@ def radians_across(layout: Layout, k: complex) -> float:
     return float(across)
 
 
-def _size(placed: Placed) -> float:
-    """An obstacle's diameter, if floating point can tell its shape."""
-    z = placed.obstacle.shape.outline(64)
+def _form(shape: Shape) -> tuple[Array, float, float]:
+    """Its outline, its diameter and its mean thickness."""
+    z = shape.outline(64)
     size = float(np.hypot(np.ptp(z.real), np.ptp(z.imag)))
+    return z, size, abs(signed_area(z / size)) * size
+
+
+def _size(placed: Placed, size: float, thickness: float) -> float:
+    """An obstacle's diameter, if floating point can tell its shape."""
     if not 1 / limits.LARGEST_LENGTH < size < limits.LARGEST_LENGTH:
         raise InputError(
             placed.key, f"{placed} is {size:.3g} across; choose a unit of length nearer its size"
         )
-    thickness = abs(signed_area(z / size)) * size
     if thickness < limits.THINNEST * (size + abs(complex(*placed.obstacle.center))):
         raise InputError(
             placed.key, f"{placed} is too small or thin for its coordinates to resolve; enlarge it"

@@ -67,12 +67,12 @@ class Boundary:
     @cached_property
     def sources(self) -> Functionals:
         """What each unknown radiates into the outer medium."""
-        return Functionals.join([body.sides[0].sources for body in self.bodies])
+        return self._on_nodes([body.sides[0].sources for body in self._exemplars])
 
     @cached_property
     def tests(self) -> Functionals:
         """What each equation reads of a field in the outer medium."""
-        return Functionals.join([body.sides[0].tests for body in self.bodies])
+        return self._on_nodes([body.sides[0].tests for body in self._exemplars])
 
     @cached_property
     def label(self) -> str:
@@ -80,3 +80,17 @@ class Boundary:
 
     def unknowns(self, body: int) -> slice:
         return slice(*self.first_unknown[body : body + 2])
+
+    @cached_property
+    def _exemplars(self) -> list[Body]:
+        """For each body, the first that is congruent with it."""
+        first: dict[Hashable, Body] = {}
+        return [first.setdefault(body.likeness, body) for body in self.bodies]
+
+    def _on_nodes(self, strengths: list[Functionals]) -> Functionals:
+        panels = self.outline.panels
+        mono, di = (
+            np.concatenate([own.mono for own in strengths]),
+            np.concatenate([own.di for own in strengths]),
+        )
+        return Functionals(panels.nodes[self.node_of], panels.normals[self.node_of], mono, di)

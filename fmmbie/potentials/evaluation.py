@@ -52,6 +52,12 @@ class Potential:
     @classmethod
     def outer(cls, boundary: Boundary, density: Array, targets: Points) -> "Potential":
         """What `density` (unknowns, sets, columns) radiates outwards, resolved for those targets."""
+        if not (len(targets) and boundary.outline.corner.any()):
+            first, sources = np.flatnonzero(np.diff(boundary.node_of, prepend=-1)), boundary.sources
+            charges, dipoles = (
+                np.add.reduceat(a[:, None, None] * density, first) for a in (sources.mono, sources.di)
+            )
+            return cls(boundary.k, boundary.outline, charges, dipoles)
         parts = [
             _resolved(body, 0, density[boundary.unknowns(b)], targets)
             for b, body in enumerate(boundary.bodies)

@@ -34,7 +34,9 @@ def converged(
 ) -> Attempt:
     def prepare(guides: bool, tolerance: float = settings.tolerance) -> Scene:
         with threads.limit(1), scheduler.stage("mesh"):
-            return Scene.prepare(structure, waves, k, replace(settings, tolerance=tolerance), guides)
+            return Scene.prepare(
+                structure, waves, k, replace(settings, tolerance=tolerance), guides, scheduler
+            )
 
     best = _attempt(prepare(guides=False), settings, scheduler)
     guides = isinstance(best.field, RowField) and bool(best.field.sensitivity.drift.any())
@@ -76,7 +78,7 @@ def _refined(best: Attempt, settings: Settings, scheduler: Scheduler) -> Attempt
         with threads.limit(1), scheduler.stage("mesh"):
             meshes = list(map(Mesh.split, scene.meshes, found.pieces(settings.tolerance)))
             accuracy = scene.accuracy.tightened(min(1e4, 10 * found.relative / settings.tolerance))
-            finer = replace(scene, accuracy=accuracy).resolved(meshes)
+            finer = replace(scene, accuracy=accuracy).resolved(meshes, scheduler)
         if finer.accuracy == scene.accuracy and finer.unknowns == scene.unknowns:
             break
         again = _attempt(finer, settings, scheduler)

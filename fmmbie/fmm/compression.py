@@ -12,7 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
-from fmmbie.fmm.rings import Ring
+from fmmbie.fmm.rings import WIDE, Ring
 from fmmbie.fmm.skeleton import Skeleton
 from fmmbie.fmm.tree import Cluster, Tree
 from fmmbie.geometry.points import Points
@@ -156,11 +156,11 @@ def compress(
                 own = compression.active(side, c)
                 near, used = front.others(place, side, own, ring, compression.open[c])
                 likeness = kernel.likeness(own) if used and not (len(near) or ring.half or height) else None
-                if not (skeleton := shared.get((likeness, side))):
+                if not (skeleton := shared.get((likeness, side, ring.proxies))):
                     matrix = _interactions(kernel, side, own, near, used)
                     skeleton = Skeleton.of(matrix, accuracy, len(own) * PARENT_KEEPS if height else 0)
                 if likeness:
-                    shared[likeness, side] = skeleton
+                    shared[likeness, side, ring.proxies] = skeleton
                 compression.skeletons[side][c], compression.kept[side][c] = skeleton, own[skeleton.kept]
             advance(1 / len(clusters))
     return compression
@@ -224,15 +224,21 @@ class _Front:
     ) -> tuple[Ring, bool]:
         """The cheaper ring for cluster i, and whether it is clear of the disks `outside`."""
 
-        def judged(ring: Ring) -> tuple[int, Ring, bool]:
-            clear = outside is not None and ring.is_clear(*outside, reach)
-            return (ring.proxies + len(self._near(i, ROWS, ring))) * (2 - clear), ring, clear
+        def is_clear(ring: Ring) -> bool:
+            return outside is not None and ring.is_clear(*outside, reach)
+
+        def cost(ring: Ring) -> int:
+            return (ring.proxies + len(self._near(i, ROWS, ring))) * (1 if is_clear(ring) else 2)
 
         arguments = cluster, self.kernel.wavenumber, accuracy
-        best, tight = judged(Ring.round(*arguments)), Ring.tight(*arguments)
-        if cluster.children and best[0] > tight.proxies:
-            best = min(best, judged(tight), key=lambda option: option[0])
-        return best[1:]
+        best, tight = Ring.round(*arguments), Ring.tight(*arguments)
+        if not cluster.children:
+            wide = (Ring.round(*arguments, distance) for distance in WIDE)
+            empty = (ring for ring in wide if not len(self._near(i, ROWS, ring)))
+            best = next((ring for ring in empty if not outside or is_clear(ring)), best)
+        elif (price := cost(best)) > tight.proxies and price > cost(tight):
+            best = tight
+        return best, is_clear(best)
 
     def others(self, i: int, side: int, own: Array, ring: Ring, is_open: bool) -> tuple[Array, Ring | None]:
         """What the rows or columns `own` of cluster i meet one by one, and the ring if it stands for more."""

@@ -8,8 +8,10 @@ from fmmbie.fmm.tree import Cluster
 from fmmbie.geometry.points import Points
 from fmmbie.numerics.arrays import Array
 
-ROUND = 0.6  # a round ring's distance from its cluster, in radii: a wider one keeps lower ranks...
-TIGHT = 0.22  # ...but in a crowd it takes in too many points, and this one follows the cluster's box
+# A ring's distance from its cluster, in radii. A wide ring keeps low ranks, but takes in many points.
+WIDE = 1.4, 0.95  # for a leaf that has nothing so near
+ROUND = 0.6
+TIGHT = 0.22  # in a crowd; this ring follows the cluster's box
 
 
 @dataclass(frozen=True)
@@ -26,10 +28,10 @@ class Ring:
     proxies: int
 
     @classmethod
-    def round(cls, cluster: Cluster, k: float, accuracy: float) -> "Ring":
+    def round(cls, cluster: Cluster, k: float, accuracy: float, distance: float = ROUND) -> "Ring":
         """With twice as many proxies as the order of the last multipole that matters."""
-        digits, size, gap = -np.log10(accuracy), k * cluster.radius, ROUND * cluster.radius
-        order = np.hypot(size + 1.8 * digits ** (2 / 3) * np.cbrt(size), digits / np.log10(1 + ROUND))
+        digits, size, gap = -np.log10(accuracy), k * cluster.radius, distance * cluster.radius
+        order = np.hypot(size + 1.8 * digits ** (2 / 3) * np.cbrt(size), digits / np.log10(1 + distance))
         return cls(cluster.centre, 0j, cluster.radius + gap, gap, 2 * int(order + 2))
 
     @classmethod

@@ -58,5 +58,10 @@ class Accuracy:
         )
 
     @property
+    def fmm(self) -> float:
+        """Of a cell's own skeletons. Unlike an interface's, their error is not met again in every cell."""
+        return self.algebra * (1 if self.is_finest else 4)
+
+    @property
     def is_finest(self) -> bool:
         return self.algebra == self.tightened(2).algebra

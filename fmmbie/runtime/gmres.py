@@ -14,6 +14,7 @@ def gmres(
     apply: Operator,
     precondition: Operator,
     b: Array,
+    guess: Array,
     rtol: float,
     restart: int,
     most: int,
@@ -22,13 +23,18 @@ def gmres(
     """This rank's part of the solution, and the number of iterations. Collective."""
 
     def operator(y: Array) -> Array:
-        return apply(precondition(y))
+        return apply(precondition(y)).copy()
 
+    residual = b - apply(guess)
+    whole, rest = np.sqrt(communicator.sum(np.array([np.vdot(own, own).real for own in (b, residual)])))
+    if not communicator.broadcast(rest > rtol * whole):
+        return guess, 0
+    rtol *= whole / rest
     if communicator.size > 1:
-        y, iterations = _across_ranks(operator, b, rtol, restart, most, communicator)
+        y, iterations = _across_ranks(operator, residual, rtol, restart, most, communicator)
     else:
-        y, iterations = _by_scipy(operator, b, rtol, restart, most)
-    return precondition(y), iterations
+        y, iterations = _by_scipy(operator, residual, rtol, restart, most)
+    return guess + precondition(y), iterations
 
 
 def _by_scipy(operator: Operator, b: Array, rtol: float, restart: int, most: int) -> tuple[Array, int]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fmmbie.errors import InputError
-from fmmbie.numerics.arrays import EPSILON, Array
+from fmmbie.numerics.arrays import Array
 from fmmbie.runtime import petsc
 from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.gmres import Operator, gmres
@@ -57,7 +57,8 @@ class Krylov:
     ) -> Outcome:
         """Solve `apply(x) = rhs` for a block (own rows, m), as one system preconditioned on the right.
 
-        Each column is scaled to unit length, and the whole residual is brought below `rtol`. Collective.
+        Each column is scaled to unit length, and the whole residual is brought below `rtol`.
+        The preconditioner's own answer is the first iterate. Collective.
         """
         ranks = communicator or Communicator.alone()
         scale, entries = np.split(ranks.sum(np.append(_squares(rhs), rhs.size)), [-1])
@@ -67,22 +68,28 @@ class Krylov:
         block = np.ascontiguousarray(rhs / np.where(scale > 0, scale, 1), complex)
 
         def stacked(operator: Operator) -> Operator:
-            return _recalling(lambda x: operator(x.reshape(block.shape)).ravel(), ranks)
+            return lambda x: operator(x.reshape(block.shape)).ravel()
 
-        apply_all, precondition_all = stacked(apply), stacked(precondition)
-        restart = int(np.clip(BASIS_BYTES * ranks.size // (16 * entries[0]), 4, min(most, LONGEST_RESTART)))
+        apply_all, precondition_all = _recalling(stacked(apply), ranks), stacked(precondition)
+        more = most - 1  # iterations after the first
+        restart = int(np.clip(BASIS_BYTES * ranks.size // (16 * entries[0]), 4, min(more, LONGEST_RESTART)))
         # The rounding of m columns adds up like √m.
         rtol = max(rtol / np.sqrt(block.shape[1]), LEAST_RESIDUAL)
+        guess = precondition_all(block.ravel())
+        guess = guess.copy() if np.may_share_memory(guess, block) else guess
         method = self._by_petsc if self.name == "petsc" else gmres
-        x, iterations = method(apply_all, precondition_all, block.ravel(), rtol, restart, most, ranks)
+        x, iterations = method(apply_all, precondition_all, block.ravel(), guess, rtol, restart, more, ranks)
         residual = np.sqrt(ranks.sum(_squares(apply_all(x).reshape(block.shape) - block)).max())
-        return Outcome(x.reshape(block.shape) * scale, iterations, float(np.nan_to_num(residual, nan=np.inf)))
+        return Outcome(
+            x.reshape(block.shape) * scale, 1 + iterations, float(np.nan_to_num(residual, nan=np.inf))
+        )
 
     def _by_petsc(
         self,
         apply: Operator,
         precondition: Operator,
         b: Array,
+        guess: Array,
         rtol: float,
         restart: int,
         most: int,
@@ -94,8 +101,9 @@ class Krylov:
         b = b.view(library.ScalarType)
         matrix = library.Mat().createPython([(len(b), None)] * 2, _Shell(apply, ranks), comm=comm)
         matrix.setUp()
-        x, rhs = matrix.createVecs()
-        rhs.array[:] = b
+        x, rhs = (
+            library.Vec().createWithArray(own, (len(b), None), comm=comm) for own in (guess.view(b.dtype), b)
+        )
         ksp = library.KSP().create(comm=comm)
         try:
             with petsc.options_set(self.options, defaults=_stable_orthogonalisation(library)):
@@ -104,13 +112,14 @@ class Krylov:
                 ksp.setGMRESRestart(restart)
                 ksp.getPC().setType("python")
                 ksp.getPC().setPythonContext(_Shell(precondition, ranks))
+                ksp.setInitialGuessNonzero(True)
                 ksp.setTolerances(rtol=rtol, atol=0, max_it=most)
                 # Other methods keep the side of preconditioning that they support.
                 if not library.Options().hasName("ksp_type"):
                     ksp.setPCSide(library.PC.Side.RIGHT)
                 ksp.setFromOptions()
                 ksp.solve(rhs, x)
-            return x.array.view(complex).copy(), ksp.getIterationNumber()
+            return guess, ksp.getIterationNumber()
         finally:
             for item in (ksp, matrix, x, rhs):
                 item.destroy()
@@ -129,26 +138,14 @@ def _squares(block: Array) -> Array:
 
 
 def _recalling(operator: Operator, ranks: Communicator) -> Operator:
-    """Answer a multiple of the last argument from memory: after one iteration, GMRES asks for little else."""
+    """Answer the last argument from memory: a first iterate that passes is checked twice."""
     last: list[Array] = []
 
-    def factor_of(x: Array) -> complex | None:
-        size, overlap = ranks.sum(np.array([np.vdot(last[0], last[0]), np.vdot(last[0], x)]))
-        if not size:
-            return None
-        rest = last[0] * -(overlap / size)
-        rest += x
-        # The rounding of the first overlap is still in the rest.
-        square, more = ranks.sum(np.array([np.vdot(rest, rest), np.vdot(last[0], rest)]))
-        fits = abs(square * size) - abs(more) ** 2 <= (8 * EPSILON * abs(overlap)) ** 2
-        return ranks.broadcast((overlap + more) / size if fits else None)
-
     def recall(x: Array) -> Array:
-        if last and (factor := factor_of(x)) is not None:
-            return factor * last[1]
-        last.clear()
-        last.extend((x.copy(), operator(x)))
-        return last[1].copy()
+        if not (last and all(ranks.gather(np.array_equal(x, last[0])))):
+            last.clear()
+            last.extend((x.copy(), operator(x)))
+        return last[1]
 
     return recall
 

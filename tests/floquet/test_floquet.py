@@ -7,6 +7,7 @@ from scipy.special import hankel1
 
 from fmmbie.floquet.adapt import adapt
 from fmmbie.floquet.bloch import Bloch
+from fmmbie.floquet.integral import BlochIntegral
 from fmmbie.floquet.lattice import Lattice
 from fmmbie.floquet.ports import Box, Ports
 from fmmbie.floquet.rule import Rule
@@ -103,3 +104,13 @@ def test_spare_ranks_sample_ahead_and_leave_the_rule_as_it_is():
     assert np.array_equal(rules[0].t, rules[1].t)
     assert len(rounds[1]) < len(rounds[0])
     assert all(900 < count <= 1024 for count in rounds[1])
+
+
+@pytest.mark.parametrize("shift", [0, 0.01])
+def test_a_leap_from_many_cells_to_many_agrees_with_leaps_to_one_at_a_time(shift):
+    random, rule = np.random.default_rng(1), Rule.uniform(1.3 + 0.1j, 64, 1e-10, shift, 1.0)
+    forced, targets = np.sort(random.choice(100, 80, replace=False)) - 30, random.permutation(90) - 50
+    responses, mix = random.normal(size=(len(rule), 3, 2)), random.normal(size=(80, 2, 2))
+    integral = BlochIntegral(rule, np.arange(2), np.zeros((3, 2)), responses, forced, mix)
+    singly = np.concatenate([integral.leap(targets[[i]]) for i in range(len(targets))])
+    assert np.abs(integral.leap(targets) - singly).max() < 1e-12 * np.abs(singly).max()

@@ -15,7 +15,7 @@ _HOMES = {
     "geometry.curve": ["Curve"],
     "problem.materials": ["Hard", "Impedance", "Penetrable", "Soft"],
     "problem.structure": ["Obstacle", "Structure"],
-    "problem.incident": ["GuidedWave", "PlaneWave", "PointSource"],
+    "problem.incident": ["GaussianBeam", "GuidedWave", "PlaneWave", "PointSource"],
     "solution.solve": ["solve"],
     "solution.solution": ["Solution"],
     "solution.green": ["BackgroundGreen"],

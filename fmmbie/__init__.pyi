@@ -13,6 +13,7 @@ from fmmbie.geometry.shapes import Kite as Kite
 from fmmbie.geometry.shapes import Polygon as Polygon
 from fmmbie.geometry.shapes import Rectangle as Rectangle
 from fmmbie.geometry.shapes import Star as Star
+from fmmbie.problem.incident import GaussianBeam as GaussianBeam
 from fmmbie.problem.incident import GuidedWave as GuidedWave
 from fmmbie.problem.incident import PlaneWave as PlaneWave
 from fmmbie.problem.incident import PointSource as PointSource

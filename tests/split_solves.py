@@ -16,7 +16,7 @@ PROBLEMS = {
         fb.Structure(
             [fb.Obstacle(fb.Circle(1), GLASS, (-1, 0)), SQUARE], {0: fb.Obstacle(fb.Kite(), GLASS), 1: []}
         ),
-        [fb.PointSource((2.9, 0.3)), fb.PlaneWave(50), fb.PointSource((1, 30))],
+        [fb.PointSource((2.9, 0.3)), fb.PlaneWave(50), fb.PointSource((1, 30)), fb.GaussianBeam(250, 9)],
         1.3,
     ),
     "many defects": (

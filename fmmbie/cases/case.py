@@ -14,13 +14,13 @@ from fmmbie.errors import InputError
 from fmmbie.numerics import checks
 from fmmbie.problem import limits
 from fmmbie.problem.axis import NAMES, Axis
-from fmmbie.problem.incident import GuidedWave, Incident, PlaneWave, PointSource
+from fmmbie.problem.incident import GaussianBeam, GuidedWave, Incident, PlaneWave, PointSource
 from fmmbie.problem.structure import Structure
 
 MOST_BYTES = 2**24  # longer lists of points belong in a CSV file
 MOST_STEPS = 10**5
 LEAST_QUALITY = 10.0
-WAVE_KEYS = {"source": ("dipole",), "angle_deg": (), "mode": ("direction",)}
+WAVE_KEYS = {"source": ("dipole",), "angle_deg": ("waist", "focus"), "mode": ("direction",)}
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def _parse(text: str) -> dict[str, Any]:
 def _wave(table: Table) -> Incident:
     kinds = [kind for kind in WAVE_KEYS if kind in table]
     if len(kinds) != 1:
-        table.allow([*WAVE_KEYS, "dipole", "direction"], CASE_KEYS)
+        table.allow([*WAVE_KEYS, *(key for keys in WAVE_KEYS.values() for key in keys)], CASE_KEYS)
         raise InputError(table.name, "give exactly one of source, angle_deg and mode in each [[incident]]")
     kind = kinds[0]
     table.allow((kind, *WAVE_KEYS[kind]), CASE_KEYS)
@@ -116,6 +116,10 @@ def _wave(table: Table) -> Incident:
         arguments.append(table.reals("dipole"))
     if "direction" in table:
         arguments.append(table.choice("direction", ("right", "left")))
+    if "waist" in table or "focus" in table:
+        arguments += [table.reals("waist"), *([table.reals("focus")] if "focus" in table else [])]
+        with table.naming():
+            return GaussianBeam(*arguments)
     with table.naming():
         return {"source": PointSource, "angle_deg": PlaneWave, "mode": GuidedWave}[kind](*arguments)
 

@@ -9,6 +9,7 @@ from scipy.special import cosdg, sindg
 from fmmbie.errors import InputError
 from fmmbie.fields.field import Field
 from fmmbie.fields.row import RowField
+from fmmbie.floquet.beam import RADIANS_TO_A_PANEL
 from fmmbie.geometry.locate import Place
 from fmmbie.meshing.layout import ROW
 from fmmbie.numerics.arrays import EPSILON, Array
@@ -41,7 +42,7 @@ class Efficiencies:
 
 @dataclass(frozen=True)
 class Power:
-    """What a source or a guided wave supplies, and its fate. `left` and `right` list the modes."""
+    """What a source, a beam or a guided wave supplies, and its fate. `left` and `right` list the modes."""
 
     supplied: float
     left: Array
@@ -125,6 +126,8 @@ def _supplied(field: Field) -> Array:
     supplied[sources.wave] = read.imag + strength * (
         functionals.mono**2 * (index > 0) / 4 + (functionals.di * index * scene.k.real) ** 2 / 8
     )
+    for wave, beam in scene.illumination.beams.items():
+        supplied[wave] = beam.power
     return supplied
 
 
@@ -141,7 +144,8 @@ def _carried(field: RowField, number: int, way: int) -> Array:
 
 def _radiated_by_row(field: RowField) -> Array:
     """By Parseval, (1/2π) ∫ Σ γL |A|² dβ over the propagating orders on both sides."""
-    scene, remote = field.scene, field.scene.illumination.remote
+    scene, light = field.scene, field.scene.illumination
+    remote, (afar_wave, afar_cell) = light.remote, light.from_afar
     total, period = np.zeros(field.waves), scene.layout.period
     most = int(scene.phase.real / (2 * np.pi)) + 1
     orders = np.arange(-most, most + 1)
@@ -155,10 +159,13 @@ def _radiated_by_row(field: RowField) -> Array:
         along, across = rule.bloch.orders(scene.phase, orders)
         across = np.where(across.real > across.imag, across.real, 0)
         kx, ky = along.ravel() / period, (1 - 2 * expansion.edge) * across.ravel() / period
-        direct = remote.functionals.plane_waves(
-            -kx, -ky, 1j * scene.rayleigh_lines.levels[expansion.edge]
-        ).T.reshape(*along.shape, -1)
+        level = scene.rayleigh_lines.levels[expansion.edge]
+        direct = remote.functionals.plane_waves(-kx, -ky, 1j * level).T.reshape(*along.shape, -1)
         direct *= 0.5j / np.where(across > 0, across, np.inf)[:, :, None]
+        for beam in light.beams.values():
+            leaves_here = (beam.axis.imag < 0) == expansion.edge
+            directions, sent = beam.transform(rule.bloch, orders)
+            direct = np.dstack([direct, leaves_here * sent * np.exp(1j * beam.k * directions.imag * level)])
         spectra = []
         for cluster in clusters:
             own, first = cells[cluster], cells[cluster[0]]
@@ -166,9 +173,9 @@ def _radiated_by_row(field: RowField) -> Array:
                 amplitudes
                 @ np.tensordot(np.exp(-1j * rule.bloch.beta[:, None] * (own - first)), mix[cluster], 1)
             )
-            here = np.isin(remote.cell, own)
-            spectra[-1][:, :, remote.wave[here]] += direct[:, :, here] * np.exp(
-                -1j * rule.bloch.beta[:, None, None] * (remote.cell[here] - first)
+            here = np.isin(afar_cell, own)
+            spectra[-1][:, :, afar_wave[here]] += direct[:, :, here] * np.exp(
+                -1j * rule.bloch.beta[:, None, None] * (afar_cell[here] - first)
             )
         firsts = np.array([cells[cluster[0]] for cluster in clusters])
         for first, spectrum in zip(firsts, spectra, strict=True):
@@ -189,8 +196,15 @@ def _radiated_freely(field: Field) -> Array:
         raise InputError(
             "power", "with no row, the obstacles and sources are too far apart for it; bring them closer"
         )
-    pattern = field.far_field(360 * np.arange(count) / count)[0]
-    return 2 * np.pi * scene.k.real * (np.abs(pattern) ** 2).mean(axis=0)
+    light, degrees = scene.illumination, 360 * np.arange(count) / count
+    pattern = field.far_field(degrees)[0] - light.beam_patterns(degrees)
+    total = 2 * np.pi * scene.k.real * (np.abs(pattern) ** 2).mean(axis=0)
+    # A beam's own pattern is too narrow for that rule, and so is its interference with the rest.
+    for wave, beam in light.beams.items():
+        directions, weights = beam.rule(RADIANS_TO_A_PANEL + 2 * beam.turning(z - beam.focus).max())
+        own, whole = beam.far_field(directions), field.far_field(np.angle(directions, deg=True))[0][:, wave]
+        total[wave] += beam.k * weights @ (np.abs(whole) ** 2 - np.abs(whole - own) ** 2)
+    return total
 
 
 def _absorbed(field: Field) -> Array:

@@ -26,7 +26,7 @@ class LoneField(Field):
             pattern += radiated(boundary, self.density, degrees)
         pattern = self.scheduler.communicator.sum(pattern)
         pattern[:, sources.wave] += far_pattern(k, sources.functionals, degrees)
-        return pattern, np.zeros(self.waves)
+        return pattern + self.scene.illumination.beam_patterns(degrees), np.zeros(self.waves)
 
 
 def radiated(boundary: Boundary, density: SplitMatrix, degrees: Array) -> Array:

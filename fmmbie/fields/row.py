@@ -135,7 +135,7 @@ class RowField(Field):
         pattern = self._pattern(degrees, Bloch.of_direction(phase, degrees))
         grazing, moved = Bloch.rounded(phase, degrees)
         # A remote source's transform divides by zero there, which rounding must not hide.
-        if len(self.scene.illumination.remote):
+        if len(self.scene.illumination.from_afar[0]):
             moved = Bloch(moved.beta, moved.right + 1e-16, moved.left + 1e-16)
         change = self._pattern(degrees[grazing], moved) - pattern[grazing]
         return pattern, np.abs(change).max(axis=0, initial=0)
@@ -164,4 +164,4 @@ class RowField(Field):
         pattern = self.scheduler.communicator.sum(pattern)
         sources = scene.illumination.sources[scene.illumination.sources.host < 0]
         pattern[:, sources.wave] += far_pattern(scene.k, sources.functionals, degrees) * phases(sources.cell)
-        return pattern
+        return pattern + scene.illumination.beam_patterns(degrees)

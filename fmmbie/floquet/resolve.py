@@ -1,12 +1,14 @@
-"""Refine an IFB rule for the known phases of points and sources far from the row."""
+"""Refine an IFB rule for the known phases of points and sources far from the row, and for beams."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from fmmbie.floquet.beam import Beam
 from fmmbie.floquet.rule import Rule
-from fmmbie.numerics.arrays import EPSILON
+from fmmbie.numerics.arrays import EPSILON, Array
 
+NARROWEST = 1e-9  # half a panel, in t
 FINE_ORDER = 24  # at least, on the panels that resolve a point's phase
 
 
@@ -33,7 +35,35 @@ def resolving(coarse: Rule, height: float, reach: float, accuracy: float, over_r
         tails = np.abs(trial.gauss.analysis[-2:] @ weighted).max(axis=(1, 2), initial=0)
         scale = np.maximum(1, np.abs(weighted).max(axis=(1, 2)))
         pending[pending] = tails * np.maximum(trial.half, 0.02) > accuracy / 4 * scale
-        pending &= rule.half > 1e-9
+        pending &= rule.half > NARROWEST
+        pieces = rule.pieces(1 + pending)
+        rule, pending = rule.split(pieces), np.repeat(pending, pieces)
+    return rule
+
+
+def resolving_beam(rule: Rule, beam: Beam, levels: Array, reach: float, accuracy: float) -> Rule:
+    """A finer rule for a beam's transform, as it is read at the heights `levels` up to `reach` cells away.
+
+    A wide beam is a narrow peak in β. Halving closes in on it, so the nodes grow like the log of its waist.
+    """
+    low, high = beam.along
+    places = reach * beam.period * np.array([[-1], [1]]) + 1j * levels
+    offsets = np.abs(places + beam.cell * beam.period - beam.focus).max()
+    rounding = 10 * EPSILON * (1 + beam.k * (beam.wave.waist + offsets))
+    pending = np.ones(len(rule.arc), bool)
+    while pending.any():
+        trial = rule[pending]
+        directions, amplitudes = beam.transform(trial.bloch, beam.orders)
+        waves = np.exp(1j * beam.k * (directions.conj()[:, :, None] * places.ravel()).real)
+        weighted = trial.jacobian[:, :, None] * (amplitudes[:, :, None] * waves).reshape(*trial.t.shape, -1)
+        tails = np.abs(trial.gauss.analysis[-2:] @ weighted).max(axis=(1, 2))
+        rough = (tails * trial.half > accuracy / 4) & (tails > rounding * np.abs(weighted).max(axis=(1, 2)))
+        # The nodes of a panel that is wider than the peak could miss it altogether.
+        panels = np.arange(len(trial.arc))
+        start, stop = np.sort([trial.bloch_at(panels, t).beta.real for t in (trial.low, trial.high)], axis=0)
+        shifts = 2 * np.pi * beam.orders[:, None]
+        meets = ((start + shifts < high) & (stop + shifts > low)).any(axis=0)
+        pending[pending] = (rough | (meets & (stop - start > high - low))) & (trial.half > NARROWEST)
         pieces = rule.pieces(1 + pending)
         rule, pending = rule.split(pieces), np.repeat(pending, pieces)
     return rule

@@ -9,6 +9,7 @@ from numpy.polynomial import chebyshev
 from scipy.special import cosdg, sindg
 
 from fmmbie.errors import InputError
+from fmmbie.floquet.beam import Beam
 from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.rayleigh_lines import DECAYED
 from fmmbie.geometry.points import Points
@@ -18,7 +19,7 @@ from fmmbie.potentials import kernels
 from fmmbie.potentials.body import Body
 from fmmbie.potentials.boundary import Boundary
 from fmmbie.potentials.kernels import Functionals, probes
-from fmmbie.problem.incident import GuidedWave, Incident, PlaneWave, PointSource
+from fmmbie.problem.incident import GaussianBeam, GuidedWave, Incident, PlaneWave, PointSource
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,18 @@ class Illumination:
         return np.flatnonzero([isinstance(wave, GuidedWave) for wave in self.waves])
 
     @cached_property
+    def beams(self) -> dict[int, Beam]:
+        waves = {i: wave for i, wave in enumerate(self.waves) if isinstance(wave, GaussianBeam)}
+        return {i: Beam.of(wave, self.k, self.period, row=self.near > 0) for i, wave in waves.items()}
+
+    @cached_property
+    def from_afar(self) -> tuple[Array, Array]:
+        """The wave and cell of each remote source, then of each beam: the columns of `remote_traces`."""
+        waves = [*self.remote.wave, *self.beams]
+        cells = [*self.remote.cell, *(beam.cell for beam in self.beams.values())]
+        return np.array(waves, int), np.array(cells, int)
+
+    @cached_property
     def degrees(self) -> Array:
         return np.fmod([wave.angle_deg for wave in self.waves if isinstance(wave, PlaneWave)], 360)
 
@@ -116,6 +129,19 @@ class Illumination:
         """(tests, plane waves), in cell 0."""
         return tests.plane_waves(self.k * cosdg(self.degrees), -self.k * sindg(self.degrees))
 
+    def beam_traces(self, tests: Functionals, cells: Array) -> Array:
+        """(cells, tests, beams)."""
+        each = np.tile(np.arange(len(tests)), len(cells))
+        traces = [beam.traces(tests[each], cells.repeat(len(tests))) for beam in self.beams.values()]
+        return np.transpose(traces).reshape(len(cells), len(tests), len(self.beams))
+
+    def beam_patterns(self, degrees: Array) -> Array:
+        """(angles, waves): the beams' own far fields."""
+        patterns = np.zeros((len(degrees), len(self.waves)), complex)
+        for wave, beam in self.beams.items():
+            patterns[:, wave] = beam.far_field(cosdg(degrees) + 1j * sindg(degrees))
+        return patterns
+
     def source_traces(
         self, boundary: Boundary, rows: Array, cells: Array, remote: bool
     ) -> tuple[Array, Array, Array]:
@@ -136,11 +162,11 @@ class Illumination:
         return place, sources.wave[source], traces
 
     def remote_traces(self, tests: Functionals, bloch: Bloch) -> Array:
-        """(phases, tests, remote sources): the Floquet–Bloch transform of their traces, were they in cell 0.
+        """(phases, tests, remote sources and beams): their traces' Floquet–Bloch transform, from cell 0.
 
-        It is Σ (i / 2Lγ) exp(iα(x - x₀) + iγ|y - y₀|) over the orders.
+        For a source it is Σ (i / 2Lγ) exp(iα(x - x₀) + iγ|y - y₀|) over the orders.
         """
-        traces = np.empty((len(bloch), len(tests), len(self.remote)), complex)
+        traces = np.empty((len(bloch), len(tests), len(self.from_afar[0])), complex)
         for side, edge, these, distance in self._remote_sides():
             most = int(np.hypot(abs(self.k), DECAYED / distance) * self.period / (2 * np.pi) + 1.5)
             along, across = bloch.orders(self.k * self.period, np.arange(-most, most + 1))
@@ -148,6 +174,10 @@ class Illumination:
             sent = self.remote.functionals[these].plane_waves(-kx, ky, edge).T.reshape(*along.shape, -1)
             read = tests.plane_waves(kx, -ky, edge).reshape(len(tests), *along.shape).swapaxes(0, 1)
             traces[:, :, these] = read @ (0.5j / across[:, :, None] * sent)
+        for column, beam in enumerate(self.beams.values(), len(self.remote)):
+            directions, amplitudes = beam.transform(bloch, beam.orders)
+            read = tests.plane_waves(beam.k * directions.real.ravel(), beam.k * directions.imag.ravel())
+            traces[:, :, column] = np.einsum("tpl,pl->pt", read.reshape(-1, *amplitudes.shape), amplitudes)
         return traces
 
     def rayleigh_traces(self, tests: Functionals) -> Array:
@@ -166,7 +196,7 @@ class Illumination:
         return np.hstack(columns)
 
     def field(self, cell: Array, points: Points, gradient: bool, boxed: bool) -> Array:
-        """(1 or 3, points, waves): plane waves, remote sources, and if `boxed` the sources of near cells."""
+        """(1 or 3, points, waves): all that comes from afar, and if `boxed` the sources of near cells."""
         result = np.zeros((1 + 2 * gradient, len(points), len(self.waves)), complex)
         sources = self.sources[self.sources.remote | (boxed & (self.sources.host < 0))]
         for part in chunks(len(points), 2**16 / len(self.waves)):
@@ -178,6 +208,8 @@ class Illumination:
                     1j * cell[part, None] * self.bloch.beta
                 )
                 out[point, sources.wave[source]] = kernels.entries(self.k, tests[point], functionals)
+                for wave, beam in self.beams.items():
+                    out[:, wave] = beam.traces(tests, cell[part])
         return result
 
     def inner_field(self, body: Body, number: int, cell: Array, points: Points, gradient: bool) -> Array:

@@ -14,7 +14,7 @@ from fmmbie.cases.files import PathLike, check_writable, format_of, replacing
 from fmmbie.errors import InputError
 from fmmbie.numerics import checks
 from fmmbie.numerics.arrays import Array
-from fmmbie.problem.incident import Incident, PointSource
+from fmmbie.problem.incident import GaussianBeam, Incident, PointSource
 from fmmbie.problem.structure import Contents, Structure
 
 Window = tuple[float, float, float, float]  # x0, x1, y0, y1
@@ -64,6 +64,7 @@ def view(structure: Structure, waves: Sequence[Incident], k: complex | None, giv
             raise InputError("window", f"spans over {MOST_CELLS:,} cells; narrow it")
         return x0, x1, y0, y1
     sources = [complex(*wave.position) for wave in waves if isinstance(wave, PointSource)]
+    sources += [complex(*wave.focus) for wave in waves if isinstance(wave, GaussianBeam)]
     cells = [*sorted(structure.defects, key=abs), *(round(z.real / period) for z in sources), 0]
     near = [cell for cell in cells[: max(1, len(cells) - 1)] if abs(cell - cells[0]) <= USUAL_REACH]
     marks = [z for z in sources if abs(z - cells[0] * period) <= USUAL_REACH * period]
@@ -135,6 +136,15 @@ def draw_sources(axes: Axes, waves: Sequence[Incident]) -> None:
         axes.plot(
             *np.transpose(positions), "*", ms=11, mfc="gold", mec="k", mew=0.6, label="source", zorder=4
         )
+
+
+def draw_beams(axes: Axes, waves: Sequence[Incident], window: Window) -> None:
+    """Each as a strip of its waist's width, which ends at its focus."""
+    for i, beam in enumerate(wave for wave in waves if isinstance(wave, GaussianBeam)):
+        focus, heading = complex(*beam.focus), np.exp(-1j * math.radians(beam.angle_deg))
+        length = max(abs(complex(x, y) - focus) for x in window[:2] for y in window[2:])
+        z = focus + heading * (length * np.array([0, -1, -1, 0]) + 1j * beam.waist * np.array([1, 1, -1, -1]))
+        axes.fill(z.real, z.imag, color="C0", alpha=0.15, lw=0, zorder=1, label=None if i else "beam")
 
 
 def _cells_in(structure: Structure, window: Window) -> list[int]:

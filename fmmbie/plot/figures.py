@@ -16,7 +16,7 @@ from fmmbie.errors import InputError
 from fmmbie.numerics import checks
 from fmmbie.numerics.arrays import Array
 from fmmbie.plot import drawing
-from fmmbie.problem.incident import Incident, PlaneWave, PointSource
+from fmmbie.problem.incident import GaussianBeam, Incident, PlaneWave, PointSource
 from fmmbie.problem.structure import Structure
 from fmmbie.results.outputs import SIDES
 from fmmbie.results.result import Result
@@ -50,6 +50,7 @@ def geometry(structure: Structure, waves: Any = (), *, window: Any = None) -> Fi
         tip = np.array([x0 + 1.5 * reach, y1 - 1.15 * reach if math.sin(angle) >= 0 else y0 + 1.15 * reach])
         tail = tip - reach * np.array([math.cos(angle), -math.sin(angle)])
         axes.annotate("", tuple(tip), tuple(tail), arrowprops={"arrowstyle": "->", "color": "C0", "lw": 1.5})
+    drawing.draw_beams(axes, waves, window)
     handles = axes.get_legend_handles_labels()[0]
     handles += [Patch(fc=drawing.DEFECT, ec="0.15", label="defect")] * any(structure.defects.values())
     if any(set(structure.row) - set(held) for held in structure.defects.values()):
@@ -211,6 +212,8 @@ def _listed(waves: Any) -> list[Incident]:
 def _caption(wave: Incident, solution: Solution) -> str:
     if isinstance(wave, PlaneWave):
         name = f"plane wave at {wave.angle_deg:g}°"
+    elif isinstance(wave, GaussianBeam):
+        name = f"beam at {wave.angle_deg:g}° with waist {wave.waist:g}"
     elif isinstance(wave, PointSource):
         name = "source at ({:g}, {:g})".format(*wave.position)
     else:

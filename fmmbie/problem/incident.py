@@ -43,4 +43,21 @@ class GuidedWave:
         checks.settle(self, mode=checks.integer("mode", self.mode, 0, 10**4), direction=direction)
 
 
-Incident = PlaneWave | PointSource | GuidedWave
+@dataclass(frozen=True)
+class GaussianBeam:
+    """A beam along `PlaneWave(angle_deg)`. At its `focus` the field falls to 1/e at `waist` from the axis.
+
+    With d(θ) = (cos θ, -sin θ) and φ = θ - θ₀, it is (kw / 2√π) ∫ exp(-(kw sin φ / 2)²) cos φ
+    exp(ik d(θ) · (x - focus)) dθ, over those |φ| < 90° that come from its own side of the row.
+    """
+
+    angle_deg: float
+    waist: float
+    focus: tuple[float, float] = (0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        angle, waist = checks.real("angle_deg", self.angle_deg), checks.positive("waist", self.waist)
+        checks.settle(self, angle_deg=angle, waist=waist, focus=checks.pair("focus", self.focus))
+
+
+Incident = PlaneWave | PointSource | GuidedWave | GaussianBeam

@@ -12,6 +12,7 @@ MOST_IFB_NODES = 2**14  # when fixed by hand
 MOST_PERIODS = 100.0  # the height or width of the obstacles of a row, in periods
 FARTHEST_ABOVE = 1e5  # the height of a point above a row, in wavelengths
 FARTHEST_SOURCE = 1e4  # likewise for a source, whose every turn of phase costs cell solves
+WIDEST_BEAM = 1e6  # its waist in wavelengths, and its inverse the narrowest
 MOST_DECAY = 100.0  # Im k times the period
 LARGEST_LENGTH = 1e30  # and its inverse the smallest, so that no power of a length overflows
 THINNEST = 1e-9  # an obstacle's mean thickness, relative to its coordinates

@@ -110,15 +110,17 @@ def estimate(field: Field, gmres: Gmres) -> Estimate:
 
 
 def _cells(field: Field) -> Array:
-    """The cells with obstacles in and beside the defects and sources, or else cell 0."""
-    layout, sources = field.scene.layout, field.scene.illumination.sources
-    cells = np.zeros(1, int)
-    if layout.periodic and len(layout.cells) + len(sources):
-        cells = np.unique(np.concatenate([layout.cells, sources.cell])[:, None] + np.arange(-1, 2))
+    """The cells with obstacles in and beside the defects, sources and beams, or else cell 0."""
+    layout, light = field.scene.layout, field.scene.illumination
+    cells, lit = np.zeros(1, int), light.sources.cell
+    if layout.periodic:
+        lit = np.append(lit, np.array([beam.landing(light.levels[1]) for beam in light.beams.values()], int))
+    if layout.periodic and len(layout.cells) + len(lit):
+        cells = np.unique(np.concatenate([layout.cells, lit])[:, None] + np.arange(-1, 2))
         if len(cells) > 64:
             kinds = layout.kind(cells)
             chosen = [these[:: -(-len(these) // 16)] for kind, these in groups(kinds)]
-            cells = np.union1d(cells[np.concatenate(chosen)], sources.cell[:32])
+            cells = np.union1d(cells[np.concatenate(chosen)], lit[:32])
     return cells[layout.kind(cells) != VACANT] if layout.contents else cells[:0]
 
 

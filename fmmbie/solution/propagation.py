@@ -90,9 +90,10 @@ def _grazing(field: Field) -> Array:
 
 
 def _radiators(scene: Scene) -> Array:
-    """Points in the defects and at the sources, and the corners of the box."""
+    """Points in the defects and at the sources and foci, and the corners of the box."""
     layout, sources, box = scene.layout, scene.illumination.sources, scene.box
     places = sources.cell * layout.period + sources.functionals.points.z
+    places = np.append(places, [beam.focus for beam in scene.illumination.beams.values()])
     return np.concatenate(
         [layout.cells * layout.period, places, [box.centre - box.half, box.centre + box.half]]
     )

@@ -137,7 +137,7 @@ class Solution:
             return energy.efficiencies(self._field)
 
     def power(self) -> list[Power | None]:
-        """For each point source and guided wave, where its power goes; None for a plane wave."""
+        """For each source, beam and guided wave, where its power goes; None for a plane wave."""
         self._statement.check_undamped("power")
         with self._timed("far field"):
             found = energy.power(self._field)

@@ -9,7 +9,7 @@ from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.integral import BlochIntegral, compress
 from fmmbie.floquet.ports import Ports
 from fmmbie.floquet.problem import CellProblem, NodeStore
-from fmmbie.floquet.resolve import resolving
+from fmmbie.floquet.resolve import resolving, resolving_beam
 from fmmbie.floquet.rule import Rule
 from fmmbie.floquet.solves import solve_between, solve_cells
 from fmmbie.geometry.points import Points
@@ -141,23 +141,26 @@ class Background:
         )
 
     def remote_traces(self, bloch: Bloch) -> Array:
-        """(phases, interface, remote sources)."""
+        """(phases, interface, remote sources and beams)."""
         return self.scene.illumination.remote_traces(self.tests, bloch)
 
     def remote_integral(self, coarse: Rule, waves: Array) -> BlochIntegral | None:
-        """The row's answer to the remote sources, on a finer rule that follows their phases."""
+        """The row's answer to remote sources and beams, on a finer rule that follows their phases."""
         scene, light, size = self.scene, self.scene.illumination, self.problem.size
-        sources = light.remote
-        if not np.isin(sources.wave, waves).any():
+        (wave, cell), accuracy, reach = light.from_afar, scene.accuracy.algebra, light.near + 1
+        if not np.isin(wave, waves).any():
             return None
-        height = np.abs(sources.functionals.points.z.imag[:, None] - light.levels).max() / light.period
-        fine = resolving(coarse, height, light.near + 1, scene.accuracy.algebra, over_root=True)
-        columns = len(sources) + min(size, 4 * len(waves) * (1 + len(scene.layout.cells)))
-        memory.require(64 * len(fine) * size * columns, "source", "sources so far from the row")
-        mix = np.eye(len(sources))[:, :, None] * (sources.wave[:, None] == waves)
+        y = np.append(light.remote.functionals.points.z.imag, light.levels)
+        height = np.abs(y[:, None] - light.levels).max() / light.period
+        fine = resolving(coarse, height, reach, accuracy, over_root=True)
+        for beam in light.beams.values():
+            fine = resolving_beam(fine, beam, np.array(light.levels), reach, accuracy)
+        columns = len(wave) + min(size, 4 * len(waves) * (1 + len(scene.layout.cells)))
+        memory.require(64 * len(fine) * size * columns, "source", "sources or foci so far from the row")
+        mix = np.eye(len(wave))[:, :, None] * (wave[:, None] == waves)
         with self.scheduler.stage("ifb rule"):
             responses = solve_between(self.problem, coarse, fine, self.remote_traces, self.scheduler)
-        return BlochIntegral(fine, waves, np.zeros((size, 0), complex), responses, sources.cell, mix)
+        return BlochIntegral(fine, waves, np.zeros((size, 0), complex), responses, cell, mix)
 
     def arriving(
         self,

@@ -107,6 +107,7 @@ def _traces(part: CellPart) -> Callable[[slice], Array]:
     traces[:, light.planes] = light.plane_traces(boundary.tests[rows])
     _, wave, from_sources = light.source_traces(boundary, rows, np.zeros(1, int), remote=True)
     traces[:, wave] = from_sources
+    traces[:, list(light.beams)] = light.beam_traces(boundary.tests[rows], np.zeros(1, int))[0]
     return lambda waves: traces[:, waves]
 
 

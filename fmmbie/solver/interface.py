@@ -183,6 +183,7 @@ class _Couplings:
         )
         sizes = np.linalg.norm(traces, axis=0)
         traces /= np.where(sizes > 0, sizes, 1)
+        traces = np.hstack([traces, *(beam.spanning_waves(tests) for beam in light.beams.values())])
         return np.hstack([traces, light.rayleigh_traces(tests)]) if kind == ROW else traces
 
 

@@ -123,6 +123,7 @@ class TransparentBoundary:
         )
         place, wave, traces = light.source_traces(scene.boundaries[link.kind], rows, where, remote=True)
         direct[place, :, wave] = traces.T
+        direct[:, :, list(light.beams)] = light.beam_traces(self.cells.tests(link.kind), where)
         return direct[:, :, self.waves]
 
     def _tell(self, incoming: dict[int, Array], unknowns: Array, states: Array, direct: list[Array]) -> None:

@@ -43,8 +43,8 @@ class InverseTransform:
     def of(cls, background: Background, nodes: int | None, shift: float = 0.0) -> "InverseTransform":
         """Adapt the rule, or fix it at that many `nodes`. Its contour has Im β = `shift`."""
         scene, scheduler, probes = background.scene, background.scheduler, background.probes
-        # A remote source's expansion divides by γ, which magnifies the error near the branch points.
-        accuracy = scene.accuracy.rule / (10 if len(scene.illumination.remote) else 1)
+        # The transform of what comes from afar divides by γ, which magnifies the error near a branch point.
+        accuracy = scene.accuracy.rule / (10 if len(scene.illumination.from_afar[0]) else 1)
         start = Rule.uniform(
             scene.phase, nodes, accuracy, shift, 2 * scene.box.half.imag / scene.layout.period
         )

@@ -27,7 +27,8 @@ RECORDS: dict[str, Any] = {
         shapes.Star, Curve,
         materials.Hard, materials.Impedance, materials.Penetrable, materials.Soft,
         materials.Contrast, dispersion.Dispersive, dispersion.Formula, dispersion.Tabulated, axis.Axis,
-        incident.GuidedWave, incident.PlaneWave, incident.PointSource, Obstacle, complex,
+        incident.GaussianBeam, incident.GuidedWave, incident.PlaneWave, incident.PointSource,
+        Obstacle, complex,
     )
 }  # fmt: skip
 

@@ -1,35 +1,48 @@
 """Result files. They hold numbers, text and groups alone, so opening one runs no code."""
 
 import json
+import math
 import os
+import re
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 import h5py
 import numpy as np
 
 from fmmbie._version import VERSION
-from fmmbie.cases.files import FileError, PathLike, blaming, reason
+from fmmbie.cases.files import FileError, PathLike, blaming, reason, replacing
 from fmmbie.errors import InputError
+from fmmbie.numerics.arrays import Array, chunks
 from fmmbie.results.hdf5_file import Sink, created
 from fmmbie.results.result import Result, Tree
 from fmmbie.runtime.communicator import Communicator
-from fmmbie.solution.stored import FORMAT_VERSION, upgraded
+from fmmbie.solution.stored import FORMAT_VERSION, SplitArray, upgraded
 
 FORMAT = "fmmbie result"
 CHECKSUM_FROM = 256  # entries; on a smaller array the index of chunks outweighs the data
+PIECE_ENTRIES = 2**21  # of a density, on their way to the file
+DENSITIES = re.compile(r"/solutions/\d+/(densities/\d+|row/response)")  # each rank reads only its own rows
 
 
-def write(path: Path, result: Result, states: list[Tree | None]) -> None:
-    with created(path) as (file, sink):
+def write(path: PathLike, result: Result) -> None:
+    """Rank 0 writes, and the others hand it the densities piece by piece. Collective."""
+    steps = range(result.steps or 1)
+    if result._communicator.rank:
+        for step in steps:
+            _hand_over(result._state(step) or {})
+        return
+    with replacing(path) as draft, created(draft) as (file, sink):
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, fmmbie_version=VERSION)
         files = {str(i): {"name": name, "text": text} for i, (name, text) in enumerate(result.files.items())}
-        solutions = {str(i): state for i, state in enumerate(states) if state is not None}
         tree = {"case": result.case, "files": files, "report": json.dumps(result.report)}
-        _store(file, tree | {"outputs": result.outputs, "solutions": solutions}, sink)
+        _store(file, tree | {"outputs": result.outputs, "solutions": {}}, sink)
+        for step in steps:
+            if (state := result._state(step)) is not None:
+                _store(file["solutions"], {str(step): state}, sink)
 
 
 def load(path: PathLike, comm: Any = None) -> Result:
@@ -47,7 +60,9 @@ def load(path: PathLike, comm: Any = None) -> Result:
 
     def state(step: int) -> Tree | None:
         with source.reading() as file:
-            return upgraded(_fetch(file, f"solutions/{step}")) if str(step) in file["solutions"] else None
+            if str(step) not in file["solutions"]:
+                return None
+            return upgraded(_fetch(file, f"solutions/{step}", source if version > 1 else None))
 
     return Result(outputs, report, case, files, state, communicator)
 
@@ -77,6 +92,22 @@ class _Source:
             raise FileError(self._name, "", problem) from None
 
 
+@dataclass(frozen=True)
+class _Unread:
+    """An array that stays in its file until some rows of it are asked for."""
+
+    source: _Source
+    name: str
+    shape: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: slice) -> Array:
+        with self.source.reading() as file:
+            return file[self.name][rows]
+
+
 def _store(group: h5py.Group, tree: Tree, sink: Sink) -> None:
     for key, value in tree.items():
         sink.check()
@@ -84,19 +115,42 @@ def _store(group: h5py.Group, tree: Tree, sink: Sink) -> None:
             _store(group.create_group(key, track_order=True), value, sink)
         elif isinstance(value, str):
             group[key] = str(value)
+        elif isinstance(value, SplitArray | _Unread):
+            checked = math.prod(value.shape) >= CHECKSUM_FROM
+            dataset = group.create_dataset(key, value.shape, complex, fletcher32=checked)
+            for rows in _pieces(value.shape):
+                dataset[rows] = value[rows]
+                sink.check()
         else:
             group.create_dataset(key, data=value, fletcher32=np.size(value) >= CHECKSUM_FROM)
 
 
-def _fetch(group: h5py.Group, key: str) -> Any:
+def _hand_over(tree: Tree) -> None:
+    """Join in the messages of rank 0's `_store`."""
+    for value in tree.values():
+        if isinstance(value, dict):
+            _hand_over(value)
+        elif isinstance(value, SplitArray):
+            for rows in _pieces(value.shape):
+                value[rows]
+
+
+def _pieces(shape: tuple[int, ...]) -> Iterator[slice]:
+    return chunks(shape[0], PIECE_ENTRIES / max(1, math.prod(shape[1:])))
+
+
+def _fetch(group: h5py.Group, key: str, later: _Source | None = None) -> Any:
+    """Densities are left to be read `later`, if a source is given."""
     # A link, or an array larger than its file, could make a reader open other files or fill memory.
     if not isinstance(group.get(key, getlink=True), h5py.HardLink):
         raise KeyError(key)
     item = group[key]
     if isinstance(item, h5py.Group):
-        return {name: _fetch(item, name) for name in item}
+        return {name: _fetch(item, name, later) for name in item}
     if item.external or item.is_virtual or item.nbytes > item.file.id.get_filesize():
         raise ValueError(key)
     if h5py.check_string_dtype(item.dtype):
         return item.asstr()[()]
+    if later and DENSITIES.fullmatch(item.name):
+        return _Unread(later, item.name, item.shape)
     return item[()] if item.ndim else item[()].item()

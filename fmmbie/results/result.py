@@ -74,7 +74,8 @@ class Result:
         if state is None:
             cause = self.report.get("singular") or "solve again without solution = false under [output]"
             raise InputError("solution", f"was not kept; {cause}")
-        return Solution.from_state(state, comm=self._communicator)
+        with self._communicator.together():  # a damaged file may fail on one rank only
+            return Solution.from_state(state, comm=self._communicator)
 
     @property
     def _axis(self) -> Axis:

@@ -26,11 +26,12 @@ def save(path: PathLike, result: Result | Solution, comm: Any = None) -> None:
     """
     if not isinstance(result, Result):
         result = _wrap(result, Communicator.of(comm))
-    communicator, suffix, states = result._communicator, format_of(path, FORMATS), []
+    communicator, suffix = result._communicator, format_of(path, FORMATS)
     if suffix in HDF5:
-        for step in range(result.steps or 1):
-            state = result._state(step)
-            states.append(state if communicator.rank == 0 else None)
+        from fmmbie.results import hdf5  # h5py is slow to import
+
+        with communicator.together():
+            return hdf5.write(path, result)
 
     def write() -> None:
         if suffix == ".csv":
@@ -38,13 +39,9 @@ def save(path: PathLike, result: Result | Solution, comm: Any = None) -> None:
         with replacing(path) as draft:
             if suffix == ".json":
                 draft.write_text(result_json(result) + "\n")
-            elif suffix == ".npz":
+            else:
                 with open(draft, "wb") as file:
                     np.savez(file, allow_pickle=False, **result.outputs)
-            else:
-                from fmmbie.results import hdf5  # h5py is slow to import
-
-                hdf5.write(draft, result, states)
 
     communicator.collect(lambda: write() if communicator.rank == 0 else None)
 
@@ -61,4 +58,4 @@ def check_targets(paths: Sequence[PathLike], outputs: Outputs, inputs: list[Path
 
 def _wrap(solution: Solution, communicator: Communicator) -> Result:
     outputs = blank(OutputRequest(), solution.waves, solution.wavenumber, solution._statement.axis)
-    return Result(outputs, report_of(solution), "", {}, lambda _: solution.state(), communicator, solution)
+    return Result(outputs, report_of(solution), "", {}, lambda _: solution._stored(), communicator, solution)

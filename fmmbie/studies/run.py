@@ -50,7 +50,7 @@ def solve_case(
             _check_request(case)
             options |= {"comm": communicator, "checkpoint": checkpoint, "progress": progress}
             outputs, report, solution = solve_step(case, case.wavenumber, options)
-            state = solution.state if case.output.solution else lambda: None
+            state = solution._stored if case.output.solution else lambda: None
             result = Result(outputs, report, case.text, case.files, lambda _: state(), communicator, solution)
     for message in result.report["warnings"]:
         warnings.warn(message, AccuracyWarning, stacklevel=2)

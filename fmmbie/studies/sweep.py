@@ -101,7 +101,7 @@ class Steps:
         }
 
         def state(i: int) -> Tree | None:
-            return communicator.gather(self._states.get(order[i]))[self._leaders[order[i]]]
+            return communicator.broadcast(self._states.get(order[i]), self._leaders[order[i]])
 
         return Result(
             stack([self.outputs[i] for i in order]), report, case.text, case.files, state, communicator

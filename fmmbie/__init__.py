@@ -14,6 +14,7 @@ _HOMES = {
     "geometry.shapes": ["Circle", "Drop", "Ellipse", "Kite", "Polygon", "Rectangle", "Star"],
     "geometry.curve": ["Curve"],
     "problem.materials": ["Hard", "Impedance", "Penetrable", "Soft"],
+    "problem.layer": ["Layer"],
     "problem.structure": ["Obstacle", "Structure"],
     "problem.incident": ["GaussianBeam", "GuidedWave", "PlaneWave", "PointSource"],
     "solution.solve": ["solve"],

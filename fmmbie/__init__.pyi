@@ -17,6 +17,7 @@ from fmmbie.problem.incident import GaussianBeam as GaussianBeam
 from fmmbie.problem.incident import GuidedWave as GuidedWave
 from fmmbie.problem.incident import PlaneWave as PlaneWave
 from fmmbie.problem.incident import PointSource as PointSource
+from fmmbie.problem.layer import Layer as Layer
 from fmmbie.problem.materials import Hard as Hard
 from fmmbie.problem.materials import Impedance as Impedance
 from fmmbie.problem.materials import Penetrable as Penetrable

@@ -68,7 +68,7 @@ def load_case(path: PathLike) -> Case:
     text, folder = read_text(path, MOST_BYTES), Folder(Path(path).parent)
     with blaming(path):
         case = Table(_parse(text), "", folder)
-        case.allow((*CASE_KEYS, "obstacle", "defect", "incident", "sweep", "resonances", "output"))
+        case.allow((*CASE_KEYS, "layer", "obstacle", "defect", "incident", "sweep", "resonances", "output"))
         structure, waves = read_structure(case), [_wave(table) for table in case.tables("incident")]
         axis = _axis(case)
         span, (sweep, angles) = _span(case, axis), _sweep(case, axis)

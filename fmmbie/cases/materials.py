@@ -36,9 +36,11 @@ class MaterialReader:
     case: Table
     _polarized: dict[str, Table] = field(default_factory=dict)  # the first table that has each polarization
 
-    def material(self, table: Table, others: Collection[str], misplaced: Collection[str]) -> Material:
-        """Of a table that may also hold the keys `others`."""
-        name = table.choice("boundary", [*BOUNDARY_KEYS, *SYNONYMS]) if "boundary" in table else "soft"
+    def material(
+        self, table: Table, others: Collection[str], misplaced: Collection[str], usual: str = "soft"
+    ) -> Material:
+        """Of a table that may also hold the keys `others`. Without a `boundary` it is the `usual` one."""
+        name = table.choice("boundary", [*BOUNDARY_KEYS, *SYNONYMS]) if "boundary" in table else usual
         name = SYNONYMS.get(name, name)
         for owner, keys in BOUNDARY_KEYS.items():
             strays = [key for key in keys if key in table]

@@ -5,6 +5,7 @@ import math
 from collections.abc import Collection
 from typing import Any
 
+from fmmbie.cases.layers import read_layer
 from fmmbie.cases.materials import MATERIAL_KEYS, MEDIUM_KEYS, MaterialReader
 from fmmbie.cases.table import Table
 from fmmbie.errors import InputError
@@ -23,7 +24,7 @@ SHAPES: dict[str, Any] = {
     "kite": shapes.Kite,
     "curve": Curve,
 }
-PLACEMENT_KEYS = ("center", "rotation_deg")
+PLACEMENT_KEYS = ("center", "rotation_deg", "overlay")
 # These are easily put under a table.
 CASE_KEYS = (*NAMES, "speed", "period", "tolerance", "ifb_nodes", *MEDIUM_KEYS)
 
@@ -43,7 +44,8 @@ def read_structure(case: Table) -> Structure:
             raise InputError(defect.key("cell"), problem)
         defects[cell] = contents(defect)
     period = case.real("period") if "period" in case else math.tau
-    return Structure(row, defects, period, materials.cover())
+    layers = [read_layer(table, materials, CASE_KEYS) for table in case.tables("layer")]
+    return Structure(row, defects, period, materials.cover(), layers)
 
 
 def _obstacle(table: Table, materials: MaterialReader) -> Obstacle:
@@ -53,7 +55,11 @@ def _obstacle(table: Table, materials: MaterialReader) -> Obstacle:
     kind = SHAPES[table.choice("shape", SHAPES)]
     boundary = materials.material(table, [*_keys([kind]), "shape", *PLACEMENT_KEYS], CASE_KEYS)
     shape = _shape(table, kind)
-    placement = {key: table.reals(key) for key in PLACEMENT_KEYS if key in table}
+    placement: dict[str, Any] = {
+        key: table.flag(key) if key == "overlay" else table.reals(key)
+        for key in PLACEMENT_KEYS
+        if key in table
+    }
     with table.naming():
         return Obstacle(shape, boundary, **placement)
 
@@ -71,10 +77,7 @@ def _wanted(table: Table, kind: Any) -> list[str]:
 
 def _shape(table: Table, kind: Any) -> shapes.Shape:
     if kind is Curve:
-        outline = table.points("points", marks=True)
-        listed = table.reals("corners") if "corners" in table else []
-        corners = [*outline.corners, *(listed if isinstance(listed, list) else [listed])]
-        kind, arguments = Curve.from_points, {"points": outline.points, "corners": corners}
+        kind, arguments = Curve.from_points, table.spline()
     elif kind is shapes.Polygon:
         arguments = {"vertices": table.points("vertices").points}
     else:

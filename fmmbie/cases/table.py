@@ -139,6 +139,13 @@ class Table:
         z = checks.plane_points(self.key(key), self.reals(key)).ravel()
         return point_file.PointFile(np.column_stack([z.real, z.imag]), [])
 
+    def spline(self) -> dict[str, Any]:
+        """`points`, and the `corners` that are listed or marked in their file."""
+        outline = self.points("points", marks=True)
+        listed = self.reals("corners") if "corners" in self else []
+        corners = [*outline.corners, *(listed if isinstance(listed, list) else [listed])]
+        return {"points": outline.points, "corners": corners}
+
     def material(self, key: str) -> tuple[Tabulated | Formula, Tabulated | None]:
         """n and k, from the file that the key names."""
         if not isinstance(self[key], str):

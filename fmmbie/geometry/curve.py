@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -59,7 +59,7 @@ class Curve(Shape):
                 raise InputError("corners", f"the curve is not smooth near t = {a:.5f}; mark that corner")
             else:
                 pending += [((a + b) / 2, b), (a, (a + b) / 2)]
-        return cls._anticlockwise(series, kinks)
+        return cls._anticlockwise(_padded(series), kinks)
 
     @classmethod
     def from_points(cls, points: Any, corners: Sequence[int] = ()) -> "Curve":
@@ -67,23 +67,18 @@ class Curve(Shape):
 
         The parameter is the chord length. A stretch of under six points gets a lower degree.
         """
-        z, index = closed_chain("points", points)
-        marked = sorted(
-            {int(index[checks.integer("corners", i, 0, len(index)) % len(index)]) for i in corners}
-        )
-        first = marked[0] if marked else 0
-        z = np.roll(z, -first)[np.arange(len(z) + 1) % len(z)]
-        ends = [*(i - first for i in marked or [0]), len(z) - 1]
-        series = [arc for a, b in pairwise(ends) for arc in _spline(z[a : b + 1], periodic=not marked)]
-        return cls._anticlockwise(series, [bool(marked) and i in ends for i in range(len(series))])
+        return cls._anticlockwise(*spline_arcs(*closed_chain("points", points), corners))
 
     @classmethod
-    def _anticlockwise(cls, series: list[Array], kinks: list[bool]) -> "Curve":
-        width = max(2, *map(len, series))
-        table = np.array([np.pad(arc, (0, width - len(arc))) for arc in series])
+    def _anticlockwise(cls, table: Array, kinks: list[bool]) -> "Curve":
         if signed_area(chebyshev.chebval(np.linspace(-1, 1, 17)[:-1], table.T).ravel()) < 0:
-            table = table[::-1] * (-1) ** np.arange(width)
+            table = table[::-1] * (-1) ** np.arange(table.shape[1])
             kinks = [kinks[0], *kinks[:0:-1]]
+        return cls.of(table, kinks)
+
+    @classmethod
+    def of(cls, table: Array, kinks: list[bool]) -> Self:
+        """From the coefficients (arcs, terms), and the corners that are known."""
         slopes = chebyshev.chebval(np.array([-1, 1]), chebyshev.chebder(table.T))
         if not np.abs(slopes).min() > 1e-12 * np.abs(slopes).max():
             raise InputError("function", "the curve stands still somewhere; give it a speed above zero")
@@ -94,6 +89,10 @@ class Curve(Shape):
     @property
     def corners(self) -> tuple[bool, ...]:
         return self.kinks
+
+    @property
+    def seamless(self) -> bool:
+        return self._table.shape == (2, 1)  # one straight line
 
     def position(self, arc: Array, t: Array) -> Array:
         return chebyshev.chebval(2 * t - 1, self._table[:, arc], tensor=False)
@@ -126,12 +125,35 @@ def _sample(function: Callable[[Array], Any], t: Array) -> Array:
     return values
 
 
+def _padded(series: list[Array]) -> Array:
+    width = max(2, *map(len, series))
+    return np.array([np.pad(arc, (0, width - len(arc))) for arc in series])
+
+
+def spline_arcs(
+    z: Array, index: Array, corners: Sequence[int], period: float = 0.0
+) -> tuple[Array, list[bool]]:
+    """The coefficients and kinks of the spline through `z` and on to z[0] + `period`.
+
+    `index` gives the place in `z` of each point that the user listed, to which `corners` refer.
+    """
+    marked = sorted({int(index[checks.integer("corners", i, 0, len(index)) % len(index)]) for i in corners})
+    first = marked[0] if marked else 0
+    z = np.concatenate([z[first:], z[: first + 1] + period])
+    ends = [*(i - first for i in marked or [0]), len(z) - 1]
+    series = [arc for a, b in pairwise(ends) for arc in _spline(z[a : b + 1], periodic=not marked)]
+    return _padded(series), [bool(marked) and i in ends for i in range(len(series))]
+
+
 def _spline(z: Array, periodic: bool) -> list[Array]:
     """One polynomial arc between each two points of `z`."""
     chord = np.concatenate([[0], np.cumsum(np.abs(np.diff(z)))])
     chord /= chord[-1]
     degree = SPLINE_DEGREE if periodic else min(SPLINE_DEGREE, len(z) - 1)
-    xy = np.column_stack([(z - z[0]).real, (z - z[0]).imag])
+    drift = (z[-1] - z[0]) * periodic  # without it a surface is periodic too
+    rest = z - z[0] - drift * chord
+    xy = np.column_stack([rest.real, rest.imag])
     spline = make_interp_spline(chord, xy, k=degree, bc_type="periodic" if periodic else None)
     nodes = (chebyshev.chebpts2(degree + 1)[:, None] + 1) / 2
-    return list(_interpolate(z[0] + spline(chord[:-1] + nodes * np.diff(chord)) @ np.array([1, 1j])).T)
+    at = chord[:-1] + nodes * np.diff(chord)
+    return list(_interpolate(z[0] + drift * at + spline(at) @ np.array([1, 1j])).T)

@@ -19,14 +19,24 @@ SAME_POINT = 1e-14  # relative to the coordinates
 
 
 class Shape(ABC):
-    """A closed curve. Arc `arc` runs over `t` in [0, 1]; the two arguments broadcast."""
+    """A curve. Arc `arc` runs over `t` in [0, 1]; the two arguments broadcast."""
 
     may_cross: ClassVar[bool] = False  # whether its parameters could make it cross itself
+
+    @property
+    def closed(self) -> bool:
+        """Whether it ends where it starts. Only a layer's surface and a painted edge may not."""
+        return True
 
     @property
     def corners(self) -> tuple[bool, ...]:
         """For each arc, whether it starts at a corner."""
         return (False,)
+
+    @property
+    def seamless(self) -> bool:
+        """Whether an arc's formula holds beyond its ends, so that a part may run on into the next arc."""
+        return not any(self.corners)
 
     @abstractmethod
     def position(self, arc: Array, t: Array) -> Array:
@@ -209,12 +219,18 @@ class Polygon(_Straight):
     @cached_property
     def _true_vertices(self) -> Array:
         z = self._listed()
-        arriving, leaving = z - np.roll(z, 1), np.roll(z, -1) - z
-        turn = np.abs(np.angle(leaving / arriving))
-        height = turn / (1 / np.abs(arriving) + 1 / np.abs(leaving))
-        # Next to a side as short as rounding, a true corner is that low too.
-        kept = (height > ON_A_SIDE * np.abs(z).max()) | (turn > np.sqrt(ON_A_SIDE))
+        kept = true_vertices(z)
         return z[kept] if kept.sum() >= 3 else z
+
+
+def true_vertices(z: Array, period: float = 0.0) -> Array:
+    """Which vertices are not on a straight side. The first follows on the last, moved by `period`."""
+    leaving = np.diff(z, append=z[0] + period)
+    arriving = np.roll(leaving, 1)
+    turn = np.abs(np.angle(leaving / arriving))
+    height = turn / (1 / np.abs(arriving) + 1 / np.abs(leaving))
+    # Next to a side as short as rounding, a true corner is that low too.
+    return (height > ON_A_SIDE * np.abs(z).max()) | (turn > np.sqrt(ON_A_SIDE))
 
 
 def signed_area(z: Array) -> float:

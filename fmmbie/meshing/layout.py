@@ -8,52 +8,44 @@ import numpy as np
 from fmmbie.geometry.locate import Outline, Place
 from fmmbie.geometry.points import Points, split_cells
 from fmmbie.numerics.arrays import EPSILON, Array, groups
-from fmmbie.problem.structure import Contents, Obstacle, Structure
+from fmmbie.painting.edges import Painting, Placed
+from fmmbie.painting.painter import Painter
+from fmmbie.painting.stack import Stack, Surface
+from fmmbie.problem.materials import COVER, Material
+from fmmbie.problem.structure import Contents, Structure
 
 ROW, VACANT = 0, -1  # kinds of cell; the other defects count from 1
 SLACK = 4 * EPSILON  # a point this near a boundary, relative to its coordinates, is on it
 
 
 @dataclass(frozen=True)
-class Placed:
-    obstacle: Obstacle
-    cell: int | None  # of a defect that holds it; None in the row
-    number: int  # in that cell, from 0
-    shift: float = 0.0
-
-    @property
-    def key(self) -> str:
-        return "obstacle" if self.cell is None else "defect"
-
-    def __str__(self) -> str:
-        return f"obstacle[{self.number}] of " + (
-            "the row" if self.cell is None else f"the defect in cell {self.cell}"
-        )
-
-
-@dataclass(frozen=True)
 class Layout:
     """Cell `cells[i]` is of kind `kinds[i]`, and any other of kind `ROW`.
 
-    Without a row there is one cell, 0, of kind 0, and it holds everything at its absolute place.
+    Without a row or a surface there is one cell, 0, of kind 0, and it holds everything at its absolute place.
     """
 
     period: float
     periodic: bool
     contents: list[list[Placed]]  # by kind
+    paintings: list[Painting]  # likewise
     cells: Array
     kinds: Array
+    plain: bool = True  # whether each obstacle is one edge in the cover; meshing then finds those that touch
+    surfaces: tuple[Surface, ...] = ()
+    strata: tuple[int, ...] = (0,)  # the medium above each surface, and then below the last
 
     @classmethod
     def of(cls, structure: Structure) -> "Layout":
+        """For a structure that is relative to its cover."""
+        stack = Stack.of(structure)
+        if stack.surfaces or structure.has_overlays:
+            return cls._painted(structure, Painter(structure, stack))
         period, none = structure.period, np.zeros(0, int)
         if not structure.row:
-            placed = [
-                Placed(o, cell, n, cell * period)
-                for cell, own in structure.defects.items()
-                for n, o in enumerate(own)
-            ]
-            return cls(period, False, [placed] if placed else [], none, none)
+            placed = _in_place(structure)
+            contents = [placed] if placed else []
+            return cls(period, False, contents, list(map(Painting.plain, contents)), none, none)
         defects = {cell: own for cell, own in structure.defects.items() if own != structure.row}
         first: dict[Contents, int | None] = {structure.row: None}
         for cell, own in defects.items():
@@ -62,11 +54,45 @@ class Layout:
         number = {own: kind for kind, own in enumerate(first)}
         contents = [[Placed(o, cell, n) for n, o in enumerate(own)] for own, cell in first.items()]
         kinds = np.array([number.get(own, VACANT) for own in defects.values()], int)
-        return cls(period, True, contents, np.array(list(defects), int), kinds)
+        return cls(
+            period, True, contents, list(map(Painting.plain, contents)), np.array(list(defects), int), kinds
+        )
+
+    @classmethod
+    def _painted(cls, structure: Structure, painter: Painter) -> "Layout":
+        period, row = structure.period, painter.look(None)
+        looks = {cell: painter.look(cell) for cell in painter.unusual_cells}
+        painted = {look: painter.paint(look) for look in dict.fromkeys([row, *looks.values()])}
+        if not painted[row].edges:
+            whole, none = (
+                Painting.join([(painted[own], cell * period) for cell, own in looks.items()]),
+                np.zeros(0, int),
+            )
+            count = int(bool(whole.edges))
+            return cls(
+                period, False, [_in_place(structure)] * count, [whole] * count, none, none, plain=False
+            )
+        number = {look: kind for kind, look in enumerate(look for look in painted if painted[look].edges)}
+        kinds = np.array([number.get(own, VACANT) for own in looks.values()], int)
+        contents = [list(painter.patches[patch].contents) for patch, _ in number]
+        paintings, cells = [painted[look] for look in number], np.array(list(looks), int)
+        return cls(
+            period, True, contents, paintings, cells, kinds, False, painter.stack.surfaces, painter.strata
+        )
+
+    @property
+    def media(self) -> tuple[Material, ...]:
+        """Those that run along the row. Every painting starts with them."""
+        return self.paintings[ROW].media[: max(self.strata) + 1] if self.paintings else (COVER,)
+
+    @property
+    def bottom(self) -> int:
+        """The medium below everything."""
+        return self.strata[-1]
 
     @cached_property
     def cells_of(self) -> dict[int, Array]:
-        """By kind, the defects that hold obstacles."""
+        """By kind, the defects that hold edges."""
         return {kind: self.cells[these] for kind, these in groups(self.kinds) if kind != VACANT}
 
     def kind(self, cells: Array) -> Array:
@@ -86,6 +112,12 @@ class Layout:
             }
             found |= {pair for a, b in pairs if VACANT not in (a, b) for pair in ((a, b, m), (b, a, -m))}
         return sorted(found)
+
+
+def _in_place(structure: Structure) -> list[Placed]:
+    """The obstacles of all the defects."""
+    each = structure.defects.items()
+    return [Placed(o, cell, n, cell * structure.period) for cell, own in each for n, o in enumerate(own)]
 
 
 @dataclass(frozen=True)

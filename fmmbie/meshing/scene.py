@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fmmbie.errors import InputError
 from fmmbie.floquet.ports import LEAST_GAP, Box
 from fmmbie.floquet.rayleigh_lines import RayleighLines
 from fmmbie.geometry.panels import Cuts
@@ -58,6 +59,8 @@ class Scene:
         scheduler = scheduler or Scheduler()
         check_problem(structure, waves, k)
         layout, period = Layout.of(structure), structure.period
+        if not layout.plain:
+            raise InputError("layer", "layers and overlays cannot be solved yet; remove them")
         accuracy = _accuracy(structure, layout, waves, k, settings.tolerance, guides)
         # Far cells are reached by the plain rule alone.
         longest = LEAST_GAP * period / 2 if layout.periodic else np.inf

@@ -6,10 +6,11 @@ import numpy as np
 
 from fmmbie.errors import InputError
 from fmmbie.geometry.shapes import Shape, signed_area
-from fmmbie.meshing.layout import Layout, Placed
+from fmmbie.meshing.layout import Layout
 from fmmbie.meshing.resolution import index_along
 from fmmbie.numerics import checks
 from fmmbie.numerics.arrays import Array
+from fmmbie.painting.edges import Placed
 from fmmbie.problem import limits
 from fmmbie.problem.incident import GuidedWave, Incident, PlaneWave
 from fmmbie.problem.structure import FARTHEST_CELL, Structure

@@ -1,4 +1,4 @@
-"""What scatters: a periodic row of obstacles, and the cells that differ from it."""
+"""What scatters: layers, a periodic row of obstacles, and the cells that differ from it."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -12,19 +12,24 @@ from fmmbie.geometry.shapes import Shape
 from fmmbie.numerics import checks
 from fmmbie.numerics.arrays import Array
 from fmmbie.problem.dispersion import Dispersive
+from fmmbie.problem.layer import Layer
 from fmmbie.problem.materials import COVER, Material, Penetrable, Soft
 
 FARTHEST_CELL = 10**12  # beyond this a coordinate no longer resolves a cell
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Obstacle:
-    """A shape, turned anticlockwise about its own origin and then moved to `center` in its cell."""
+    """A shape, turned anticlockwise about its own origin and then moved to `center` in its cell.
+
+    It replaces the layers under it. With `overlay` it may cover earlier obstacles of its cell too.
+    """
 
     shape: Shape
     boundary: Material = field(default_factory=Soft)
     center: tuple[float, float] = (0.0, 0.0)
     rotation_deg: float = 0.0
+    overlay: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.shape, Shape):
@@ -32,7 +37,14 @@ class Obstacle:
         if not isinstance(self.boundary, Material):
             raise InputError("boundary", f"expected a material such as Hard(), got {self.boundary!r:.40}")
         center, rotation = checks.pair("center", self.center), checks.real("rotation_deg", self.rotation_deg)
-        checks.settle(self, center=center, rotation_deg=rotation)
+        if self.overlay not in (False, True):
+            raise InputError("overlay", f"is {self.overlay!r:.40}; use True or False")
+        checks.settle(self, center=center, rotation_deg=rotation, overlay=bool(self.overlay))
+
+    def __repr__(self) -> str:
+        """Checkpoints carry its fingerprint, so `overlay` is left out unless it is set."""
+        place = f"center={self.center!r}, rotation_deg={self.rotation_deg!r}{', overlay=True' * self.overlay}"
+        return f"Obstacle(shape={self.shape!r}, boundary={self.boundary!r}, {place})"
 
     @property
     def turn(self) -> complex:
@@ -52,13 +64,14 @@ class Structure:
     """Cell j is centred on (j · period, 0). It holds `defects[j]` if that is given, else `row`.
 
     A cell's contents are one obstacle or a list of them, possibly empty. A bare shape is a
-    sound-soft obstacle. `cover` is the medium round them.
+    sound-soft obstacle. `cover` is the medium round them, and `layers` lie under it, from the top down.
     """
 
     row: Contents
     defects: Mapping[int, Contents]
     period: float
     cover: Penetrable | Dispersive
+    layers: tuple[Layer, ...]
 
     def __init__(
         self,
@@ -66,6 +79,7 @@ class Structure:
         defects: Mapping[int, Any] | None = None,
         period: float = math.tau,
         cover: Penetrable | Dispersive = COVER,
+        layers: Any = (),
     ):
         if not isinstance(defects, Mapping | None):
             raise InputError("defects", "expected a mapping from cell numbers to obstacles")
@@ -77,12 +91,19 @@ class Structure:
         if not isinstance(cover, Penetrable | Dispersive):
             raise InputError("cover", f"expected a medium such as Penetrable(1.33), got {cover!r:.40}")
         checks.settle(self, row=_contents("row", row), defects=dict(sorted(cells.items())), period=period)
-        checks.settle(self, cover=cover)
+        checks.settle(self, cover=cover, layers=_layers(layers, period))
 
     def __repr__(self) -> str:
-        """Checkpoints carry its fingerprint, so a plain cover is left out, as it was before there was one."""
+        """Checkpoints carry its fingerprint, so a plain cover and absent layers are left out."""
         cover = "" if self.cover == COVER else f", cover={self.cover!r}"
-        return f"Structure(row={self.row!r}, defects={self.defects!r}, period={self.period!r}{cover})"
+        layers = f", layers={self.layers!r}" if self.layers else ""
+        return f"Structure(row={self.row!r}, defects={self.defects!r}, period={self.period!r}{cover}{layers})"
+
+    @property
+    def has_overlays(self) -> bool:
+        return any(
+            obstacle.overlay for contents in (self.row, *self.defects.values()) for obstacle in contents
+        )
 
     def contents(self, cell: int) -> Contents:
         return self.defects.get(cell, self.row)
@@ -92,9 +113,9 @@ class Structure:
 
     @property
     def materials(self) -> list[Material]:
-        """Of the cover and of every obstacle, each once."""
+        """Of the cover and of every layer and obstacle, each once."""
         held = (obstacle.boundary for contents in (self.row, *self.defects.values()) for obstacle in contents)
-        return list(dict.fromkeys([self.cover, *held]))
+        return list(dict.fromkeys([self.cover, *(layer.boundary for layer in self.layers), *held]))
 
     def relative_to_cover(self, wavenumber: complex) -> tuple["Structure", complex]:
         """The same problem with constant materials in a cover of index and density 1, and its wavenumber."""
@@ -113,11 +134,29 @@ class Structure:
             for material, own in constant.items()
         }
 
-        def converted(contents: Contents) -> Contents:
-            return tuple(replace(obstacle, boundary=relative[obstacle.boundary]) for obstacle in contents)
+        def converted(parts: Iterable[Obstacle | Layer]) -> list[Obstacle | Layer]:
+            return [replace(part, boundary=relative[part.boundary]) for part in parts]
 
         defects = {cell: converted(contents) for cell, contents in self.defects.items()}
-        return Structure(converted(self.row), defects, self.period), wavenumber * cover.index
+        structure = Structure(converted(self.row), defects, self.period, layers=converted(self.layers))
+        return structure, wavenumber * cover.index
+
+
+def _layers(given: Any, period: float) -> tuple[Layer, ...]:
+    layers = tuple(given) if isinstance(given, Iterable) else (given,)
+    for number, layer in enumerate(layers):
+        if not isinstance(layer, Layer):
+            raise InputError("layers", f"expected layers such as Layer(0.0, Hard()), got {layer!r:.40}")
+        if not layer.boundary.refraction and number < len(layers) - 1:
+            remedy = "make it penetrable, or remove the layers below it"
+            raise InputError(
+                f"layer[{number}].boundary", f"is solid, as only the last layer may be; {remedy}"
+            )
+        try:
+            layer.surface(period)
+        except InputError as error:
+            raise InputError(f"layer[{number}].{error.key}", error.problem) from None
+    return layers
 
 
 def _contents(key: str, given: Any) -> Contents:

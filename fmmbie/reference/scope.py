@@ -22,6 +22,8 @@ def real_wavenumber(wavenumber: complex) -> float:
 def check_structure(structure: Structure, parameters: Parameters) -> None:
     if structure.cover != Structure().cover:
         raise InputError("cover", "the baseline takes none; scale the wavenumber by its index instead")
+    if structure.layers:
+        raise InputError("layers", "the baseline takes none; use fmmbie.solve")
     if set(structure.defects) - {0}:
         raise InputError("defects", "the baseline takes one defect, in cell 0")
     half_width, (a, b) = structure.period / 2, parameters.curve

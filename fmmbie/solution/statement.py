@@ -37,11 +37,17 @@ class Statement:
 
     def as_json(self) -> str:
         structure = self.structure
-        parts = structure.row, list(structure.defects.items()), structure.period, structure.cover
+        parts = (
+            structure.row,
+            list(structure.defects.items()),
+            structure.period,
+            structure.cover,
+            structure.layers,
+        )
         return as_json({"structure": parts, "wavenumber": self.wavenumber, "axis": self.axis})
 
     @classmethod
     def from_json(cls, text: str) -> "Statement":
         tree = from_json(text)
-        row, defects, period, cover = tree["structure"]
-        return cls(Structure(row, dict(defects), period, cover), tree["wavenumber"], tree["axis"])
+        row, defects, *rest = tree["structure"]
+        return cls(Structure(row, dict(defects), *rest), tree["wavenumber"], tree["axis"])

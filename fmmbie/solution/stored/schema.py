@@ -11,6 +11,7 @@ from fmmbie.geometry.curve import Curve
 from fmmbie.geometry.points import Points
 from fmmbie.numerics.arrays import Array
 from fmmbie.problem import axis, dispersion, incident, materials
+from fmmbie.problem.layer import Layer
 from fmmbie.problem.structure import Obstacle
 from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.split_matrix import SplitMatrix, assemble
@@ -28,7 +29,7 @@ RECORDS: dict[str, Any] = {
         materials.Hard, materials.Impedance, materials.Penetrable, materials.Soft,
         materials.Contrast, dispersion.Dispersive, dispersion.Formula, dispersion.Tabulated, axis.Axis,
         incident.GaussianBeam, incident.GuidedWave, incident.PlaneWave, incident.PointSource,
-        Obstacle, complex,
+        Layer, Obstacle, complex,
     )
 }  # fmt: skip
 

@@ -54,7 +54,7 @@ class Plan:
         sent: dict[int, Array] = {}
         for c, cluster in enumerate(clusters):
             sent[c] = compression.skeletons[COLUMNS][c].gather(stack(cluster, x, sent))
-        received = self.across_top(x, sent, lambda own: np.concatenate(self.communicator.gather(own)))
+        received = self.across_top(x, sent, self.communicator.join)
         y = np.empty(x.shape, complex)
         for c, cluster in reversed(list(enumerate(clusters))):
             field = self.local(c, stack(cluster, x, sent))

@@ -5,6 +5,7 @@ import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from time import perf_counter
 from typing import Any, NoReturn, TypeVar
 
@@ -12,11 +13,13 @@ import numpy as np
 
 from fmmbie.numerics.arrays import Array, chunks
 from fmmbie.runtime import launcher
+from fmmbie.runtime.parcel import BLOCK, Parcel, opened, room
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 MESSAGE_BYTES = 2**22  # a reduction goes in parts: MPI counts in 32 bits, and copies what it sums
+FAILED = -1  # in place of the size of a rank's message
 
 # Called with an exception that a task raised on this rank, before the other ranks hear of it.
 # A program that would rather abort at once than let them finish their tasks sets it.
@@ -75,15 +78,31 @@ class Communicator:
 
     def gather(self, item: Any) -> list[Any]:
         """Every rank's item, on every rank."""
-        with self._message(_size(item) * (self.size - 1)):
-            items = [item] if self.size == 1 else self._objects().allgather(item)
-        self.traffic.received += _size(items)
-        return items
+        if self.size == 1:
+            self.traffic.received += _size(item)
+            return [item]
+        parcel = Parcel(item)
+        with self._message(parcel.blocks, _size(item) * (self.size - 1)) as counts:
+            blocks, parts = room(counts)
+            parcel.write(parts[self.rank])
+            self.comm.Allgatherv(_mpi().IN_PLACE, [blocks, counts, _block()])
+        self.traffic.received += blocks.nbytes
+        return [opened(part) for part in parts]
+
+    def join(self, rows: Array) -> Array:
+        """Every rank's rows, one after another, on every rank."""
+        return np.concatenate(self.gather(rows))
 
     def broadcast(self, item: Any, root: int = 0) -> Any:
         """The item of rank `root`."""
-        with self._message(_size(item) * (self.size - 1) * (self.rank == root)):
-            item = item if self.size == 1 else self._objects().bcast(item, root)
+        if self.size > 1:
+            parcel = Parcel(item := item if self.rank == root else None)
+            with self._message(parcel.blocks, _size(item) * (self.size - 1)) as counts:
+                blocks, _ = room(counts[[root]])
+                if self.rank == root:
+                    parcel.write(blocks)
+                self.comm.Bcast([blocks, _block()], root)
+            item = item if self.rank == root else opened(blocks)
         self.traffic.received += _size(item)
         return item
 
@@ -91,11 +110,16 @@ class Communicator:
         """Send `items[r]` to rank r, and return what each rank sent to this one."""
         if self.size == 1:
             return list(items)
-        own, away = items[self.rank], [None if rank == self.rank else item for rank, item in enumerate(items)]
-        with self._message(_size(away)):
-            received = self._objects().alltoall(away)
-        received[self.rank] = own
-        return received
+        away = [None if rank == self.rank else item for rank, item in enumerate(items)]
+        parcels = list(map(Parcel, away))
+        sent, received = np.array([parcel.blocks for parcel in parcels]), np.empty(self.size, int)
+        with self._message(0, _size(away)):
+            self.comm.Alltoall(sent, received)
+            (outgoing, spaces), (incoming, parts) = room(sent), room(received)
+            for parcel, space in zip(parcels, spaces, strict=True):
+                parcel.write(space)
+            self.comm.Alltoallv([outgoing, sent, _block()], [incoming, received, _block()])
+        return [items[rank] if rank == self.rank else opened(part) for rank, part in enumerate(parts)]
 
     def sum(self, array: Array) -> Array:
         """The sum of the ranks' arrays, by an MPI reduction. The argument may be overwritten."""
@@ -103,9 +127,9 @@ class Communicator:
         if self.size == 1:
             return array
         array = np.ascontiguousarray(array)
-        with self._message(array.nbytes):
+        with self._message(0, array.nbytes):
             for part in chunks(array.size, MESSAGE_BYTES / array.itemsize):
-                self.comm.Allreduce(launcher.mpi_module().IN_PLACE, array.reshape(-1)[part])
+                self.comm.Allreduce(_mpi().IN_PLACE, array.reshape(-1)[part])
         return array
 
     def share(self, costs: Sequence[float]) -> list[int]:
@@ -119,9 +143,9 @@ class Communicator:
             yield
         except Exception as error:
             if getattr(error, "raised_on", None) != id(self.comm):
-                self._raise_together(error)
+                self._meet(error=error)
             raise
-        self._raise_together()
+        self._meet()
 
     def collect(self, work: Callable[[], Result]) -> list[Result]:
         """Run `work` on each rank and gather the results. If it raises on one, it raises on all."""
@@ -140,7 +164,7 @@ class Communicator:
         if self.size == 1:
             yield self
             return
-        self._raise_together()
+        self._meet()
         part = Communicator(self.comm.Split(group, self.rank), self.traffic)
         try:
             yield part
@@ -154,32 +178,35 @@ class Communicator:
         os._exit(status)
 
     @contextmanager
-    def _message(self, sent: int) -> Iterator[None]:
-        self._raise_together()
-        start = perf_counter()
-        yield
+    def _message(self, blocks: int, sent: int) -> Iterator[Array]:
+        """Time a message, and give the number of `blocks` that each rank brings to it."""
+        counts, start = self._meet(blocks), perf_counter()
+        yield counts
         self.traffic.seconds += perf_counter() - start
         self.traffic.sent += sent
 
-    def _objects(self) -> Any:
-        """The communicator, for Python objects of any size. Plain mpi4py stops at 2 GB."""
-        from mpi4py.util import pkl5
-
-        return pkl5.Intracomm(self.comm)
-
-    def _raise_together(self, error: Exception | None = None) -> None:
+    def _meet(self, blocks: int = 0, error: Exception | None = None) -> Array:
         """Every message begins with this one, so a rank that has failed can meet the others anywhere."""
-        if self.size == 1:
-            return
-        failures, start = np.array([error is not None], np.int32), perf_counter()
-        self.comm.Allreduce(launcher.mpi_module().IN_PLACE, failures)
-        self.traffic.seconds += perf_counter() - start
-        if failures[0]:
-            errors = self.comm.allgather(error and _portable(error))
-            first = next(rank for rank, failure in enumerate(errors) if failure)
-            raised = error if error and first == self.rank else errors[first]
+        counts, start = np.full(self.size, blocks if error is None else FAILED), perf_counter()
+        if self.size > 1:
+            self.comm.Allgather(_mpi().IN_PLACE, counts)
+            self.traffic.seconds += perf_counter() - start
+        if self.size > 1 and (counts == FAILED).any():
+            first = int(np.argmax(counts == FAILED))
+            theirs = self.comm.bcast(error and _portable(error), first)
+            raised = error if error and first == self.rank else theirs
             raised.raised_on = id(self.comm)  # type: ignore[union-attr]
             raise raised
+        return counts
+
+
+def _mpi() -> Any:
+    return launcher.mpi_module()
+
+
+@cache
+def _block() -> Any:
+    return _mpi().BYTE.Create_contiguous(BLOCK).Commit()
 
 
 def deal(costs: Sequence[float] | Array, ranks: int) -> Array:

@@ -6,11 +6,12 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from fmmbie.numerics.arrays import Array, chunks
-from fmmbie.numerics.dense import inverse_of, lu_of
+from fmmbie.numerics.arrays import Array, chunks, random_phases
+from fmmbie.numerics.dense import inverse_of, lu_inverse, lu_of
 from fmmbie.runtime.communicator import Communicator
 
-PANEL = 96  # rows that one rank factors while the others wait; fewer would slow the products
+PANEL = 128  # rows that one rank factors while the others wait; fewer would slow the products
+GROWTH = 300  # of a row of multipliers; with a full search each of them is about 1
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,9 @@ class SplitInverse:
     def of(cls, rows: Array, communicator: Communicator) -> "SplitInverse":
         """From each rank's run of the rows of A, which is overwritten. Collective.
 
-        Gauss–Jordan elimination with partial pivoting works on Aᵀ, a panel of columns at a time. Unlike LU
-        it keeps every rank busy to the end, and leaves a solve that is one product and one message.
+        Gauss–Jordan elimination takes a panel of rows at a time. Unlike LU it keeps every rank busy to the
+        end, and leaves a solve that is one product. A rank looks for pivots among the columns with its own
+        rows' numbers, and goes on to the later ranks' only if those are poor.
         """
         size = rows.shape[1]
         if communicator.size == 1:
@@ -36,34 +38,41 @@ class SplitInverse:
         for owner, (first, stop) in enumerate(pairwise(firsts)):
             for part in chunks(stop - first, PANEL):
                 mine, pivots = owner == communicator.rank, slice(first + part.start, first + part.stop)
-                step = _eliminator(columns[:, part], pivots) if mine else None
-                swapped, eliminator = communicator.broadcast(step, owner)
+                step = (columns[:, part], *_pivot(columns[:, part], pivots, stop)) if mine else None
+                panel, swapped, inverse = communicator.broadcast(step, owner)
+                panel = panel.copy(order="F") if mine else panel
                 moved = np.flatnonzero(swapped != np.arange(size))
-                columns[moved], order = columns[swapped[moved]], order[swapped]
-                if len(rows):
-                    pivot_rows = np.asfortranarray(columns[pivots])
-                    columns[pivots] = 0
-                    blas.zgemm(1, eliminator, pivot_rows, 1, columns, overwrite_c=True)
+                columns[moved], panel[moved] = columns[swapped[moved]], panel[swapped[moved]]
+                order = order[swapped]
                 if mine:
-                    columns[:, part] = eliminator
+                    columns[:, part], columns[pivots, part] = 0, np.eye(len(inverse))
+                if len(rows):
+                    factors = inverse @ columns[pivots]
+                    blas.zgemm(-1, panel, factors, 1, columns, overwrite_c=True)
+                    columns[pivots] = factors
         return cls(columns.T, order, communicator)
 
     def solve(self, rhs: Array) -> Array:
         """A⁻¹ b on every rank, from each rank's run of the rows of b. Collective."""
-        product = np.concatenate(
-            self.communicator.gather(self.rows @ np.concatenate(self.communicator.gather(rhs)))
-        )
+        product = self.communicator.join(self.rows @ self.communicator.join(rhs))
         solution = np.empty_like(product)
         solution[self.order] = product
         return solution
 
 
-def _eliminator(panel: Array, pivots: slice) -> tuple[Array, Array]:
-    """The rows' new order, and the columns `pivots` of the matrix that turns the panel into unit vectors."""
+def _pivot(panel: Array, pivots: slice, stop: int) -> tuple[Array, Array]:
+    """A new order of the panel's rows, and the inverse of those that it brings to the places `pivots`."""
+    rest, count = panel[pivots.start :], panel.shape[1]
+
+    def inverted(packed: Array) -> Array:
+        return lu_inverse((packed[:count], np.arange(count, dtype=np.int32)))
+
+    packed, swaps, singular = lapack.zgetrf(rest[: stop - pivots.start])
+    inverse = inverted(packed)
+    # Two mixtures of them show how large the multipliers would be.
+    if singular or not np.abs(rest @ (inverse @ random_phases(count, 2))).max() < GROWTH:
+        packed, swaps = lu_of(rest.copy(order="F"))
+        inverse = inverted(packed)
     swapped = np.arange(len(panel))
-    swaps = lu_of(panel[pivots.start :].copy(order="F"))[1]
     swapped[pivots.start :] = lapack.dlaswp(swapped[pivots.start :, None].astype(float), swaps)[:, 0]
-    inverse = inverse_of(panel[swapped[pivots]])
-    eliminator = np.asfortranarray(panel[swapped] @ -inverse)
-    eliminator[pivots] = inverse
-    return swapped, eliminator
+    return swapped, inverse

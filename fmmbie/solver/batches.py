@@ -94,10 +94,8 @@ class CellPart:
         with scheduler.stage("preconditioner"), scheduler.shared("inverse", self.kind, parts):
             inverse = Inverse.of(plan)
             scheduler.advance(boundary.size)
-        own, width = (
-            copies.run_of(count),
-            np.clip(BATCH_ENTRIES // boundary.size, NARROWEST_BATCH, WIDEST_BATCH),
-        )
+        own, widest = copies.run_of(count), WIDEST_BATCH * min(cell.size, 2)  # fewer batches save messages
+        width = np.clip(BATCH_ENTRIES // boundary.size, NARROWEST_BATCH, widest)
         batches = list(chunks(own.stop - own.start, width))
         density = np.empty((len(unknowns), own.stop - own.start), complex)
         outputs = np.zeros((0 if outgoing is None else len(outgoing), count), complex)

@@ -1,0 +1,77 @@
+"""Checks that need several ranks: `ranks_program.py NAME`. A failed one ends the job with an error."""
+
+import sys
+
+import numpy as np
+from numpy.testing import assert_allclose, assert_array_equal
+
+import fmmbie as fb
+from fmmbie.runtime import grid, split_inverse
+from fmmbie.runtime.communicator import Communicator
+
+world = Communicator.of()
+
+
+def messages():
+    def item(rank):
+        grid = np.arange(12.0 * rank).reshape(-1, 3) * 1j
+        return {"c": grid, "fortran": grid.T, "strided": grid[::2], "text": np.array(["é"] * rank), "n": rank}
+
+    def check(got, rank):
+        for key, value in item(rank).items():
+            assert_array_equal(got[key], value)
+
+    for rank, got in enumerate(world.gather(item(world.rank))):
+        check(got, rank)
+    check(world.broadcast(item(world.rank), 2), 2)
+    for rank, got in enumerate(world.exchange([item(world.rank + 3 * to) for to in range(world.size)])):
+        check(got, rank + 3 * world.rank)
+
+
+def above_two_gigabytes():
+    size = 2**31 + 12345
+    sent = np.zeros(size * (world.rank == 0), np.uint8)  # pages that are never written take no memory
+    sent[:: 2**27], sent[-1:] = 7, 9
+    got = world.broadcast(sent)
+    assert (len(got), got[2**31], got[-1]) == (size, 7, 9)
+
+
+def inverse():
+    split_inverse.PANEL, random = 7, np.random.default_rng(0)
+    noise = random.normal(size=(50, 50)) + 1j * random.normal(size=(50, 50))
+    # The last two have no good pivots near the diagonal.
+    for matrix in (noise, np.eye(50)[::-1] + 0j, np.eye(50)[::-1] + 1e-9 * noise):
+        own = np.split(np.arange(50), [20, 20])[world.rank]
+        solved = split_inverse.SplitInverse.of(matrix[own], world).solve(noise[own, :3])
+        assert_allclose(matrix @ solved, noise[:, :3], atol=1e-11)
+
+
+def communicators_are_freed():
+    for _ in range(2100):  # MPICH has 2,048 at most
+        with world.split(world.rank % 2) as part:
+            pass
+        assert not part.comm
+
+
+def one_rank_fails():
+    """Progress is told on rank 0 alone, so an error from there is a failure of one rank."""
+    grid.UNKNOWNS_TO_A_RANK = 40
+    problem = fb.Structure(fb.Star(2, 0.2, 5), {0: fb.Kite()}), fb.PointSource((3, 1)), 1.3, 1e-4
+    told = []
+    fb.solve(*problem, krylov="scipy", progress=lambda *report: told.append(report))
+    for stage in dict.fromkeys(name for name, _, _ in told):
+        counts = [done / total for name, done, total in told if name == stage and total]
+        assert counts == sorted(counts), stage
+    for stage in world.broadcast(list(dict.fromkeys(name for name, done, _ in told if done))):
+
+        def fail(name, done, total, stage=stage):
+            if name == stage and done:
+                raise MemoryError(stage)
+
+        with np.testing.assert_raises_regex(MemoryError, stage):
+            fb.solve(*problem, krylov="scipy", progress=fail)
+    assert world.broadcast(len(told)) > 10
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]]()

@@ -24,7 +24,13 @@ def stored(name: str) -> tuple[Case, Array]:
 
 def total(result: dict[str, Any]) -> Array:
     """The field of a JSON result, with NaN inside a solid."""
-    return np.array([[complex(*pair) if pair else np.nan for pair in wave] for wave in result["total"]])
+    return _numbers(result["total"])
+
+
+def _numbers(value: Any) -> Any:
+    if value is None or isinstance(value[0], int | float):
+        return np.nan if value is None else complex(*value)
+    return np.array([_numbers(part) for part in value])
 
 
 def error(case: Case, got: Array, want: Array, points: slice = slice(None)) -> float:
@@ -32,6 +38,17 @@ def error(case: Case, got: Array, want: Array, points: slice = slice(None)) -> f
     least = [0.1 if isinstance(wave, PointSource) else 1 for wave in case.waves]
     sizes = np.maximum(np.nanmax(abs(want), axis=1), least)
     return float(np.max(np.nanmax(abs(got - want)[:, points], axis=1) / sizes))
+
+
+def worst_error(case: Case, result: dict[str, Any], answer: dict[str, Any]) -> float:
+    """Of a JSON result, over all that the stored answer holds."""
+    errors = [error(case, total(result), total(answer))]
+    for key in {"gradient", "far_field"} & set(answer):
+        for got, want in zip(_numbers(result[key]), _numbers(answer[key]), strict=True):
+            errors.append(np.nanmax(abs(got - want)) / np.nanmax(abs(want)))
+    for got, want in zip(result.get("efficiencies", ()), answer.get("efficiencies", ()), strict=False):
+        errors += [abs(np.subtract(got[way], want[way])).max() for way in ("reflected", "transmitted") if want]
+    return float(max(errors))
 
 
 def ours(case: Case, **settings: Any) -> Callable[[], Array]:

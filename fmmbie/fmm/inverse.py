@@ -15,7 +15,7 @@ import numpy as np
 from fmmbie.fmm.compression import COLUMNS, ROWS, stack
 from fmmbie.fmm.plan import Plan
 from fmmbie.numerics.arrays import Array
-from fmmbie.numerics.dense import inverse_of
+from fmmbie.numerics.dense import LU, inverse_of, lu_of, lu_solve
 from fmmbie.runtime.split_inverse import SplitInverse
 
 
@@ -35,11 +35,21 @@ class Factor:
 
 
 @dataclass(frozen=True)
+class LoneFactor:
+    """Z for a leaf that is the whole tree. It meets too few columns for an inverse to pay."""
+
+    lu: LU
+
+    def solve(self, rhs: Array) -> Array:
+        return lu_solve(self.lu, rhs)
+
+
+@dataclass(frozen=True)
 class Inverse:
     """One rank's part. Both methods are collective."""
 
     plan: Plan
-    factors: list[Factor]
+    factors: list[Factor | LoneFactor]
     responses: list[Array]  # Z⁻¹ S U
     top: SplitInverse
 
@@ -48,6 +58,7 @@ class Inverse:
         tree, (rows, columns) = plan.compression.tree, plan.compression.skeletons
         factors, responses, scattering = [], [], dict[int, Array]()  # the last is V Z⁻¹ S U
         shared = _once_for_each()
+        factor: Factor | LoneFactor
         for c, cluster in enumerate(tree.clusters):
             if cluster.children:
                 first, second = (scattering.pop(child) for child in cluster.children)
@@ -55,6 +66,9 @@ class Inverse:
                 factor = Factor(inverse_of(np.eye(len(second)) - to_second @ to_first), (to_first, to_second))
                 upper, lower = np.split(rows[c].spread(np.eye(len(rows[c].kept))), [first.shape[1]])
                 response = factor.solve(np.concatenate([first @ upper, second @ lower]))
+            elif len(tree.clusters) == 1:
+                factor = LoneFactor(lu_of(np.array(plan.blocks[c][0], order="F")))
+                response = factor.solve(rows[c].spread(np.eye(len(rows[c].kept))))
             else:
                 factor = shared(lambda block: Factor(inverse_of(block)), plan.blocks[c][0])
                 response = shared(lambda own, skeleton: skeleton.gather(own.inverse.T).T, factor, rows[c])

@@ -1,6 +1,7 @@
 """Interpolative decomposition: a few of a matrix's columns stand for all of them."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +17,7 @@ SKETCH_SHARE = 0.8  # a rank is trusted up to this share of the sketch's rows
 GROWTH = 1.6  # of a sketch that was too small
 QR_BLOCK = 32
 MIXTURES = 8  # that each row enters; a sparse sketch then does as well as a full one (Tropp et al., 2019)
+DENSE_UP_TO = 80  # rows of a sketch, for which a full one is quicker
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Skeleton:
             matrix[:0].astype(complex),
             int(max(FIRST_SKETCH, guess / SKETCH_SHARE or min(matrix.shape) / 4)),
         )
-        if len(matrix) <= rows and 0 < matrix.size <= PIVOTED_QR_UP_TO:
+        if len(matrix) <= rows and matrix.size <= PIVOTED_QR_UP_TO:
             return cls._of_triangle(*_pivoted(matrix.astype(complex)), accuracy)
         while True:
             sketch = np.concatenate([sketch, mixed(matrix, rows - len(sketch), (rows,))])
@@ -78,10 +80,18 @@ class Skeleton:
 
 def mixed(matrix: Array, rows: int, seed: tuple[int, ...]) -> Array:
     """That many random mixtures of the rows."""
-    random, count = np.random.default_rng(seed), MIXTURES * len(matrix)
+    return (_mixture(rows, len(matrix), seed) @ np.ascontiguousarray(matrix, complex).view(float)).view(
+        complex
+    )
+
+
+@lru_cache(maxsize=16)
+def _mixture(rows: int, columns: int, seed: tuple[int, ...]) -> Array | sparse.csc_array:
+    random, count = np.random.default_rng(seed), MIXTURES * columns
+    if rows <= DENSE_UP_TO:
+        return (random.random((rows, columns)) - 0.5) * np.sqrt(12)
     entries = random.standard_normal(count) * np.sqrt(rows / MIXTURES), random.integers(rows, size=count)
-    mixture = sparse.csc_array((*entries, np.arange(0, count + 1, MIXTURES)), shape=(rows, len(matrix)))
-    return (mixture @ np.ascontiguousarray(matrix, complex).view(float)).view(complex)
+    return sparse.csc_array((*entries, np.arange(0, count + 1, MIXTURES)), shape=(rows, columns))
 
 
 def _pivoted(sketch: Array) -> tuple[Array, Array, Array]:

@@ -52,7 +52,7 @@ class Functionals:
     def records(self) -> Array:
         """(n, 5), complex: all that there is to each, side by side."""
         parts = self.points.anchor, self.points.offset, self.normal, self.mono, self.di
-        return np.stack(parts, axis=1, dtype=complex)
+        return np.array(parts, complex).T.copy()
 
     def shifted(self, by: Any) -> "Functionals":
         return Functionals(self.points.shifted(by), self.normal, self.mono, self.di)

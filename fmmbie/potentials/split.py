@@ -18,7 +18,7 @@ from fmmbie.geometry.locate import within
 from fmmbie.geometry.panels import Panels
 from fmmbie.geometry.points import Points
 from fmmbie.numerics import chebyshev
-from fmmbie.numerics.arrays import Array, chunks, dot, horner
+from fmmbie.numerics.arrays import Array, chunks, dot
 from fmmbie.numerics.legendre import Gauss, bernstein, cauchy_moments, gauss
 from fmmbie.potentials.hankel import hankels
 
@@ -131,7 +131,8 @@ def _singular_factors(
     with np.errstate(all="ignore"):
         cauchy, log = -1 / gap, np.log(r)
     t0 = (ends[:, 0] + ends[:, 1]) / (ends[:, 0] - ends[:, 1])
-    near = np.flatnonzero(bernstein(t0) < 1.5 * SWAP_WITHIN)
+    if not len(near := np.flatnonzero(bernstein(t0) < 1.5 * SWAP_WITHIN)):
+        return cauchy, log
     series = panels.series[near].T.copy()
     series[0] -= (x.anchor - panels.start.anchor + x.offset)[near]
     t0 = t0[near]
@@ -183,12 +184,12 @@ def _series(order: int) -> Array:
     """Coefficients in -z²/4 of Jₙ(z) / zⁿ, and of the power series in (i/4) Hₙ(z) / zⁿ."""
     m = np.arange(10)
     bessel = np.array([2.0**-order / (factorial(i) * factorial(i + order)) for i in m])
-    return np.column_stack(
+    return np.array(
         [bessel, bessel * (special.digamma(m + 1) + special.digamma(m + order + 1)) / (4 * np.pi)]
     )
 
 
-_SERIES = [_series(order) for order in range(3)]
+_SERIES = np.array([_series(order) for order in range(3)])
 
 
 def _regular_hankels(k: complex, r: Array, log: Array, count: int) -> Array:
@@ -197,9 +198,13 @@ def _regular_hankels(k: complex, r: Array, log: Array, count: int) -> Array:
     result = np.empty((count, *r.shape), complex)
     small = abs(k) * r < 1
     square, factor = -((k * r[small]) ** 2) / 4, 0.25j - (log[small] + np.log(k / 2)) / (2 * np.pi)
-    for order in range(count):
-        bessel, rest = (horner(square, part) for part in _SERIES[order].T)
+    powers = np.ones((_SERIES.shape[2], len(square)), square.dtype)
+    for m in range(1, len(powers)):
+        np.multiply(powers[m - 1], square, out=powers[m])
+    for order, (bessel, rest) in enumerate((_SERIES[:count] @ powers.view(float)).view(powers.dtype)):
         result[order][small] = bessel * factor + rest
+    if small.all():
+        return result
 
     r = r[~small]
     z, swap = k * r, (np.log(r) - log[~small]) / (2 * np.pi)

@@ -122,6 +122,11 @@ class Penetrable(Material):
     def lossless(self) -> bool:
         return (self.index**2).imag == 0 and self.density.imag == 0
 
+    @property
+    def binds_waves(self) -> bool:
+        """Not if it only raises the Rayleigh quotient of ∇·(∇u / ρ) + k²n²u / ρ, as a metal does for Ez."""
+        return (1 / self.density).real < 1 or (self.index**2 / self.density).real > 1
+
 
 @dataclass(frozen=True)
 class Contrast(Penetrable):

@@ -25,6 +25,7 @@ from fmmbie.runtime.scheduler import Scheduler
 Side = tuple[int, int]  # a kind of cell, and ROWS or COLUMNS
 
 PIECE_ENTRIES = 2**19  # of a coupling, at a time
+FULL_DIGITS = 11  # with fewer, a cell's rank falls in proportion
 WAITING_ENTRIES = 2**22  # of the couplings that are kept for their second use
 
 
@@ -86,7 +87,9 @@ def _choosers(shares: dict[Side, Share], communicator: Communicator) -> dict[Sid
 
 def _first_height(scene: Scene, ports: Ports, kind: int, candidates: int) -> int:
     """Neighbours see about as much of a cell as the far cells see of its box, and more if it is crowded."""
-    return int(max(FIRST_SKETCH, min(1.3 * candidates + 8, 0.65 * len(ports) + 5 * np.sqrt(candidates))))
+    share = min(1, -np.log10(scene.accuracy.algebra) / FULL_DIGITS)
+    crowded = min(1.3 * candidates + 8, 0.65 * len(ports) + 5 * share * np.sqrt(candidates))
+    return int(max(FIRST_SKETCH * share, crowded))
 
 
 def _chosen(

@@ -65,7 +65,9 @@ def vertices() -> None:
         own = replace(case, structure=Structure(rod, case.structure.defects))
         ((seconds, result),) = best(partial(fmmbie.solve_case, own), turns=2)
         unknowns = result.report["unknowns"]
-        print(f"{count} vertices: {unknowns:,} unknowns, {seconds:.2f} s, {1e3 * seconds / count:.1f} ms each")
+        print(
+            f"{count} vertices: {unknowns:,} unknowns, {seconds:.2f} s, {1e3 * seconds / count:.1f} ms each"
+        )
 
 
 def exported_square() -> None:
@@ -95,11 +97,9 @@ def tolerances() -> None:
             shares[path.stem] = found / tolerance
             times.append(seconds)
         worst = max(shares, key=shares.get)
-        print(
-            f"{tolerance:.0e}, {len(shares)} cases: the error is at most {shares[worst]:.2g} of it ({worst}), "
-            f"{np.median(list(shares.values())):.2g} at the median; the median time is {np.median(times):.2f} s",
-            flush=True,
-        )
+        error_share, seconds = np.median(list(shares.values())), np.median(times)
+        print(f"{tolerance:.0e}, {len(shares)} cases: {seconds:.2f} s at the median; the error is ", end="")
+        print(f"{error_share:.2g} of the tolerance there, and at most {shares[worst]:.2g} ({worst})")
 
 
 BENCHMARKS = silicon_bars, traced_outline, vertices, copper_rods, copper_bars, exported_square, tolerances

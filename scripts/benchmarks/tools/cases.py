@@ -47,7 +47,9 @@ def worst_error(case: Case, result: dict[str, Any], answer: dict[str, Any]) -> f
         for got, want in zip(_numbers(result[key]), _numbers(answer[key]), strict=True):
             errors.append(np.nanmax(abs(got - want)) / np.nanmax(abs(want)))
     for got, want in zip(result.get("efficiencies", ()), answer.get("efficiencies", ()), strict=False):
-        errors += [abs(np.subtract(got[way], want[way])).max() for way in ("reflected", "transmitted") if want]
+        errors += [
+            abs(np.subtract(got[way], want[way])).max() for way in ("reflected", "transmitted") if want
+        ]
     return float(max(errors))
 
 

@@ -21,11 +21,13 @@ def run(arguments: Namespace, job: Job) -> int:
         "waves": len(case.waves),
         "points": len(request.points),
     }
+    layers = f"{count(len(structure.layers), 'layer')}, " if structure.layers else ""
     job.say(
         json.dumps(facts)
         if arguments.json
         else f"{case.path} is valid\n"
-        f"{count(len(structure.row), 'obstacle')} to a cell, {count(len(structure.defects), 'defect')}, "
+        f"{layers}{count(len(structure.row), 'obstacle')} to a cell, "
+        f"{count(len(structure.defects), 'defect')}, "
         f"{count(facts['waves'], 'incident wave')}, {count(facts['wavenumbers'], 'wavenumber')}, "
         f"{count(facts['points'], 'point')}\n"
         f"about {count(facts['unknowns'], 'unknown')}, and {facts['bytes_per_rank'] / 1e9:.2f} GB a rank"

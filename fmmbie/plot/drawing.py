@@ -14,6 +14,7 @@ from fmmbie.cases.files import PathLike, check_writable, format_of, replacing
 from fmmbie.errors import InputError
 from fmmbie.numerics import checks
 from fmmbie.numerics.arrays import Array
+from fmmbie.plot.materials import MEDIA, SOLID, draw_painted
 from fmmbie.problem.incident import GaussianBeam, Incident, PointSource
 from fmmbie.problem.structure import Contents, Structure
 
@@ -25,7 +26,7 @@ USUAL_REACH = 6  # cells on either side of the first defect that the usual view 
 MOST_CELLS = 2000  # in one view
 PIXELS_PER_WAVELENGTH, FEWEST_PIXELS, USUAL_MOST_PIXELS, MOST_PIXELS = 8, 400, 1200, 5000
 SATURATION = 99.5  # percentile; a source's peak would otherwise wash out the rest
-SOLID, GLASS, DEFECT = "0.72", "#cfe6f5", "#e69f00"
+GLASS, DEFECT = MEDIA[0], "#e69f00"
 
 
 def check_pictures(*paths: PathLike) -> None:
@@ -60,7 +61,7 @@ def view(structure: Structure, waves: Sequence[Incident], k: complex | None, giv
         x0, x1, y0, y1 = edges.tolist() if (edges := checks.reals("window", given)).shape == (4,) else [0] * 4
         if not (x0 < x1 and y0 < y1):
             raise InputError("window", "give x0, x1, y0, y1, with x0 < x1 and y0 < y1")
-        if structure.row and x1 - x0 > MOST_CELLS * period:
+        if structure.is_periodic and x1 - x0 > MOST_CELLS * period:
             raise InputError("window", f"spans over {MOST_CELLS:,} cells; narrow it")
         return x0, x1, y0, y1
     sources = [complex(*wave.position) for wave in waves if isinstance(wave, PointSource)]
@@ -70,8 +71,9 @@ def view(structure: Structure, waves: Sequence[Incident], k: complex | None, giv
     marks = [z for z in sources if abs(z - cells[0] * period) <= USUAL_REACH * period]
     z = np.concatenate([marks, *_outlines(structure.row, cells[0] * period)])
     z = np.concatenate([z, *(o for c in near for o in _outlines(structure.contents(c), c * period))])
+    z = np.concatenate([z, *(1j * layer.surface(period).outline(32).imag for layer in structure.layers)])
     z = z if len(z) else np.array([cells[0] * period], complex)
-    if not structure.row:
+    if not (structure.row or structure.layers):
         size = max(np.ptp(z.real), np.ptp(z.imag))
         margin = (max(size, min(math.tau / abs(k), 3 * size or math.inf)) if k else size) or period
         return z.real.min() - margin, z.real.max() + margin, z.imag.min() - margin, z.imag.max() + margin
@@ -108,6 +110,13 @@ def draw_values(axes: Axes, window: Window, values: Array, label: str, signed: b
 
 
 def draw_obstacles(axes: Axes, structure: Structure, window: Window, over_field: bool) -> None:
+    """With the layers. Where they hide one another, a defect's obstacles are outlined and not filled."""
+    if structure.is_painted:
+        draw_painted(axes, structure, over_field)
+        cells = [] if over_field else sorted(set(_cells_in(structure, window)) & set(structure.defects))
+        added = [z for cell in cells for z in _outlines(structure.contents(cell), cell * structure.period)]
+        _add(axes, added, facecolors="none", edgecolors=DEFECT, linewidths=1.8, zorder=3.5)
+        return
     outlines, faces = [], []
     for cell in _cells_in(structure, window):
         contents = structure.contents(cell)
@@ -163,4 +172,5 @@ def _outlines(contents: Contents, shift: float) -> list[Array]:
 
 def _add(axes: Axes, outlines: list[Array], **style: Any) -> None:
     polygons = [np.column_stack([z.real, z.imag]) for z in outlines]
-    axes.add_collection(PolyCollection(polygons, linewidths=0.9 if len(polygons) < 100 else 0.3, **style))
+    style.setdefault("linewidths", 0.9 if len(polygons) < 100 else 0.3)
+    axes.add_collection(PolyCollection(polygons, **style))

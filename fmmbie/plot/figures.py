@@ -31,7 +31,7 @@ DIRECTIONS = 1440
 
 
 def geometry(structure: Structure, waves: Any = (), *, window: Any = None) -> Figure:
-    """The obstacles, with the defects in colour, and the incident waves."""
+    """The layers and obstacles, with the defects in colour, and the incident waves."""
     waves = _listed(waves)
     window = x0, x1, y0, y1 = drawing.view(structure, waves, None, window)
     figure, (axes,) = drawing.plane_figure(window)
@@ -39,9 +39,9 @@ def geometry(structure: Structure, waves: Any = (), *, window: Any = None) -> Fi
     drawing.draw_obstacles(axes, structure, window, over_field=False)
     drawing.draw_sources(axes, waves)
     period = structure.period
-    if structure.row and x1 - x0 < 50 * period:
+    if structure.is_periodic and x1 - x0 < 50 * period:
         cells = np.arange(math.floor(x0 / period), math.ceil(x1 / period) + 1)
-        axes.vlines((cells + 0.5) * period, y0, y1, colors="0.85", linewidths=0.6, zorder=0)
+        axes.vlines((cells + 0.5) * period, y0, y1, colors="0.85", linewidths=0.6, zorder=0.7)
         top = axes.secondary_xaxis("top", xlabel="cell")
         top.set_xticks(cells * period, map(str, cells))
     angles = [math.radians(wave.angle_deg) for wave in waves if isinstance(wave, PlaneWave)]
@@ -52,7 +52,8 @@ def geometry(structure: Structure, waves: Any = (), *, window: Any = None) -> Fi
         axes.annotate("", tuple(tip), tuple(tail), arrowprops={"arrowstyle": "->", "color": "C0", "lw": 1.5})
     drawing.draw_beams(axes, waves, window)
     handles = axes.get_legend_handles_labels()[0]
-    handles += [Patch(fc=drawing.DEFECT, ec="0.15", label="defect")] * any(structure.defects.values())
+    face, rim = ("none", drawing.DEFECT) if structure.is_painted else (drawing.DEFECT, "0.15")
+    handles += [Patch(fc=face, ec=rim, label="defect")] * any(structure.defects.values())
     if any(set(structure.row) - set(held) for held in structure.defects.values()):
         handles.append(Patch(fc="none", ec="0.45", ls="--", label="removed"))
     if handles:

@@ -1,7 +1,7 @@
 """What scatters: layers, a periodic row of obstacles, and the cells that differ from it."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -100,6 +100,21 @@ class Structure:
         return f"Structure(row={self.row!r}, defects={self.defects!r}, period={self.period!r}{cover}{layers})"
 
     @property
+    def is_periodic(self) -> bool:
+        """Whether anything goes on without end: a row, or a layer that differs from the cover."""
+        return bool(self.row) or any(layer.boundary != self.cover for layer in self.layers)
+
+    @property
+    def is_painted(self) -> bool:
+        """Whether an obstacle may cover something."""
+        return bool(self.layers) or self.has_overlays
+
+    @property
+    def substrate(self) -> Material:
+        """What lies below everything."""
+        return self.layers[-1].boundary if self.layers else self.cover
+
+    @property
     def has_overlays(self) -> bool:
         return any(
             obstacle.overlay for contents in (self.row, *self.defects.values()) for obstacle in contents
@@ -134,12 +149,16 @@ class Structure:
             for material, own in constant.items()
         }
 
+        return self.recast(relative.__getitem__, COVER), wavenumber * cover.index
+
+    def recast(self, material_for: Callable[[Material], Material], cover: Penetrable) -> "Structure":
+        """The same shapes, made of other materials."""
+
         def converted(parts: Iterable[Obstacle | Layer]) -> list[Obstacle | Layer]:
-            return [replace(part, boundary=relative[part.boundary]) for part in parts]
+            return [replace(part, boundary=material_for(part.boundary)) for part in parts]
 
         defects = {cell: converted(contents) for cell, contents in self.defects.items()}
-        structure = Structure(converted(self.row), defects, self.period, layers=converted(self.layers))
-        return structure, wavenumber * cover.index
+        return Structure(converted(self.row), defects, self.period, cover, converted(self.layers))
 
 
 def _layers(given: Any, period: float) -> tuple[Layer, ...]:

@@ -1,5 +1,6 @@
 """A sweep that picks its own steps: it fits the outputs, and solves where the fit is least sure."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -84,11 +85,15 @@ def _stretches(case: Case, rounds: Rounds) -> list[Stretch]:
     assert span is not None
     angles = [wave.angle_deg for wave in case.waves if isinstance(wave, PlaneWave)]
     quasi_periodic = len(angles) == len(case.waves) and not structure.defects
+    # A wave at 270° comes from below, and the far field at 270° goes there.
     if not quasi_periodic and far is not None:
         angles += far.tolist()
-    lines = [(0.0, cosine) for cosine in np.cos(np.radians(angles)).tolist()]
-    branch_points = wood_anomalies(structure, lines if quasi_periodic else lines + ALL_PHASES, span)
-    if not quasi_periodic and any(obstacle.boundary.binds_waves for obstacle in structure.row):
+    above, below = (
+        [(0.0, math.cos(math.radians(angle))) for angle in angles if (angle % 360 > 180) == lower]
+        for lower in (False, True)
+    )
+    branch_points = wood_anomalies(structure, above if quasi_periodic else above + ALL_PHASES, span, below)
+    if not quasi_periodic and any(own.binds_waves for own in structure.without_defects().materials[1:]):
         branch_points += band_edges(structure, span, SHARP_EDGE, rounds)
     return stretches(span, branch_points, kinks(structure))
 

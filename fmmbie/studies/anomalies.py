@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from fmmbie.numerics.arrays import EPSILON
 from fmmbie.problem.dispersion import Dispersive
+from fmmbie.problem.materials import Material
 from fmmbie.problem.structure import Structure
 from fmmbie.results.spectrum import Stretch
 
@@ -15,32 +16,49 @@ Span = tuple[float, float]
 Line = tuple[float, float]  # (β, c): waves whose Bloch phase is β + c kL, for the k of the cover
 
 ALL_PHASES: list[Line] = [(0.0, 0.0), (np.pi, 0.0)]  # an IFB integral's branch points meet at these
-BRACKETS = 64  # on which a dispersive cover's phase is taken to be monotonic
+BRACKETS = 64  # on which a dispersive medium's phase is taken to be monotonic
 DISTINCT = 1e-9  # relative: two cuts closer than this are one, since no solve fits between them
 
 
-def wood_anomalies(structure: Structure, lines: Iterable[Line], span: Span) -> list[float]:
-    """Where an order grazes: kL ± (β + c kL) is a multiple of 2π. Some beyond the span are included."""
-    if not structure.row:
+def wood_anomalies(
+    structure: Structure, lines: Iterable[Line], span: Span, lines_below: Iterable[Line] = ()
+) -> list[float]:
+    """Where an order grazes in a half-space of index n: nkL ± (β + c kL) is a multiple of 2π.
+
+    In `lines_below`, k is the substrate's. Some anomalies beyond the span are included.
+    """
+    if not structure.is_periodic:
         return []
+    cover, substrate = structure.cover, structure.substrate
+    waves = [(cover, *line) for line in lines] + [(substrate, *line) for line in lines_below]
+    grazings = dict.fromkeys(
+        (medium, origin, sign * beta, sign * c)
+        for medium in (cover, substrate)
+        for origin, beta, c in waves
+        for sign in (1, -1)
+        if medium.refraction and origin.refraction and (medium, -1) != (origin, sign * c)
+    )
+    return [k for grazing in grazings for k in _whole_turns(*grazing, structure.period, span)]
+
+
+def _whole_turns(
+    medium: Material, origin: Material, beta: float, c: float, period: float, span: Span
+) -> list[float]:
     low, high = span
 
-    def phase(k: float) -> float:
+    def excess(k: float, target: float = 0.0) -> float:
         """A table may end with the span, and outside it an anomaly's place need not be exact."""
-        return structure.period * k * structure.cover.at(min(max(k, low), high)).index.real
-
-    def excess(k: float, target: float) -> float:
-        return phase(k) - target
+        own, other = (one.at(min(max(k, low), high)).refraction.real for one in (medium, origin))
+        return beta + (own + c * other) * k * period - target
 
     grid = [low / 2, *np.linspace(low, high, BRACKETS + 1).tolist(), 2 * high]
-    phases, found = np.array([phase(k) for k in grid]), []
-    for beta, slope in {(sign * beta, 1 + sign * c) for beta, c in lines for sign in (1, -1) if 1 + sign * c}:
-        turns = np.floor((beta + slope * phases) / (2 * np.pi)).astype(int)
-        for i in np.flatnonzero(np.diff(turns)):
-            for turn in range(turns[i : i + 2].min() + 1, turns[i : i + 2].max() + 1):
-                # Rounding may put the root a hair outside its bracket.
-                target = np.clip((2 * np.pi * turn - beta) / slope, *np.sort(phases[i : i + 2]))
-                found.append(brentq(excess, *grid[i : i + 2], (target,), EPSILON * low, 4 * EPSILON))
+    phases, found = np.array([excess(k) for k in grid]), []
+    turns = np.floor(phases / (2 * np.pi)).astype(int)
+    for i in np.flatnonzero(np.diff(turns)):
+        for turn in range(turns[i : i + 2].min() + 1, turns[i : i + 2].max() + 1):
+            # Rounding may put the root a hair outside its bracket.
+            target = np.clip(2 * np.pi * turn, *np.sort(phases[i : i + 2]))
+            found.append(brentq(excess, *grid[i : i + 2], (target,), EPSILON * low, 4 * EPSILON))
     return found
 
 

@@ -255,7 +255,7 @@ class PoleSearch:
 
 def band_edges(structure: Structure, span: Span, least_quality: float, rounds: Rounds) -> list[float]:
     """Where two of the row's modes meet, at β = 0 or π. Under each lies a branch point of an IFB integral."""
-    if not structure.row:
+    if not structure.is_periodic:
         return []
     search = PoleSearch(
         structure.without_defects(), span, (0.0, np.pi), least_quality, EDGE_TOLERANCE, Axis(), rounds

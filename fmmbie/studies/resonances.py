@@ -9,11 +9,13 @@ from fmmbie._version import VERSION
 from fmmbie.cases.case import Case
 from fmmbie.errors import InputError
 from fmmbie.meshing.layout import Layout
+from fmmbie.meshing.validation import check_problem
 from fmmbie.results.outputs import of_resonances
 from fmmbie.results.result import Result
 from fmmbie.runtime.krylov import Krylov
 from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.solution import resonance
+from fmmbie.solution.statement import Statement
 from fmmbie.solution.stored import FORMAT_VERSION
 from fmmbie.studies.pole_search import COUNTS, PoleSearch
 from fmmbie.studies.rounds import Rounds
@@ -22,7 +24,9 @@ from fmmbie.studies.step import missed_tolerances
 
 def check_search(case: Case) -> None:
     assert case.resonances is not None
-    layout, bloch, request = Layout.of(case.structure), case.resonances.bloch, case.output
+    structure, k = Statement(case.structure, case.wavenumber).reduced()
+    check_problem(structure, (), k)
+    layout, bloch, request = Layout.of(structure), case.resonances.bloch, case.output
     if not layout.contents:
         raise InputError("obstacle", "is missing, so nothing resonates; add an obstacle or a defect")
     perfect = layout.periodic and not len(layout.cells)

@@ -8,7 +8,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fmmbie.cases.case import Case
+from fmmbie.errors import InputError
 from fmmbie.numerics import checks
+from fmmbie.problem.layer import Layer
 from fmmbie.problem.structure import Contents, Structure
 
 MOST_SIZE = 10**4
@@ -49,7 +51,25 @@ def supercell(structure: Structure, size: int) -> Structure:
     defects = {
         big: joined([structure.contents(big * size + offset) for offset in offsets]) for big in touched
     }
-    return Structure(joined([structure.row] * size), defects, size * structure.period, structure.cover)
+    layers = [_repeated(layer, structure.period, size) for layer in structure.layers]
+    return Structure(
+        joined([structure.row] * size), defects, size * structure.period, structure.cover, layers
+    )
+
+
+def _repeated(layer: Layer, period: float, size: int) -> Layer:
+    if layer.amplitude:
+        raise InputError(
+            "amplitude", "a sine has one wave to a period, so a cell cannot hold more; list its points"
+        )
+    name, listed = ("vertices", layer.vertices) if layer.vertices else ("points", layer.points)
+    if not listed:
+        return layer
+    places = [(x + m * period, y) for m in range(size) for x, y in listed[:-1]]
+    changes: dict[str, Any] = {name: [*places, (listed[0][0] + size * period, listed[0][1])]}
+    count = len(listed) - 1
+    corners = tuple(corner % count + m * count for m in range(size) for corner in layer.corners)
+    return dataclasses.replace(layer, corners=corners, **changes)
 
 
 def rows(runs: Sequence[Run], weak: bool) -> list[dict[str, Any]]:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
 
@@ -79,3 +80,22 @@ def test_the_command_draws_every_kind_without_a_display(main, small_case, monkey
     assert "wave: is 9" in main("plot", "r.h5", "--kind", "real", "--wave", 9, "-o", "p.png", status=2).err
     assert "no plane wave" in main("plot", "example1", "--kind", "efficiencies", "-o", "p.png", status=2).err
     assert "window" in main("plot", case, "--window", 1, 0, 0, 1, "-o", "p.png", status=2).err
+
+
+def test_a_groove_shows_the_cover_and_a_ridge_its_own_material():
+    layers = [fb.Layer(0, fb.Penetrable(2)), fb.Layer(-0.3, fb.Hard())]
+    ridge = fb.Obstacle(fb.Rectangle((0.4, 0.4)), fb.Penetrable(2), (0, 0.2))
+    groove = fb.Obstacle(fb.Rectangle((0.4, 0.6)), fb.Penetrable(1.33), (0, -0.3))
+    structure = fb.Structure(ridge, {0: groove}, 1, fb.Penetrable(1.33), layers)
+    figure = plot.geometry(structure)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())[::-1]
+
+    def colour(x, y):
+        column, row = figure.axes[0].transData.transform((x, y)).astype(int)
+        return tuple(pixels[row, column])
+
+    assert colour(0, 0.6) == colour(0, -0.1) == colour(0, -0.5) == colour(0, 0.2)
+    assert colour(1, 0.2) == colour(1.3, -0.1)
+    assert len({colour(0, 0.6), colour(1, 0.2), colour(-1, -0.5)}) == 3

@@ -12,7 +12,7 @@ from fmmbie.cli.copies import complain_once
 
 PETSC_OPTION = re.compile(r"-[a-z]+_\w+")
 PICTURES = ("geometry", "real", "magnitude", "defect", "far-field", "efficiencies", "spectrum", "resonances")
-CASE_HELP = "a TOML case file, or example1, example2 or example3"
+CASE_HELP = "a TOML case file, or the name of a bundled one, such as example1"
 EPILOG = """\
 start with:
   fmmbie solve example1 --plot field.png
@@ -70,8 +70,8 @@ def _parser() -> argparse.ArgumentParser:
     _export(command("export", "convert a result, or evaluate it at new points", None, json=True))
     _modes(command("modes", "find the guided modes of a case's row", json=True))
     _scaling(command("scaling", "time a case over ranks, sizes or wavenumbers"))
-    add = command("example", "print one of the paper's examples as a case file", None).add_argument
-    add("number", choices=("1", "2", "3"), type=lambda word: word.lower().removeprefix("example"))
+    add = command("example", "print a bundled case, to edit", None).add_argument
+    add("name", choices=examples.NAMES, type=lambda word: "example" * word.isdigit() + word.lower())
     command("doctor", "show the MPI, PETSc, BLAS and threads in use", None)
     return parser
 

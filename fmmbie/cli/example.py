@@ -7,5 +7,5 @@ from fmmbie.cli.job import DONE, Job
 
 
 def run(arguments: Namespace, job: Job) -> int:
-    job.say(examples.path(f"example{arguments.number}").read_text().rstrip())
+    job.say(examples.text(arguments.name).rstrip())
     return DONE

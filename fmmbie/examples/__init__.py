@@ -1,13 +1,22 @@
-"""The three examples of Lu, Shen and Zhang (arXiv:2512.12414), as case files."""
+"""The bundled cases: the three of Lu, Shen and Zhang (arXiv:2512.12414), and those of the manual."""
 
 import os
 from pathlib import Path
 
-NAMES = ("example1", "example2", "example3")
+FOLDER = Path(__file__).parent
+NAMES = tuple(sorted(case.stem for case in FOLDER.glob("*.toml")))
 
 
 def path(name: str) -> Path:
-    return Path(__file__).with_name(f"{name}.toml")
+    return FOLDER / f"{name}.toml"
+
+
+def text(name: str) -> str:
+    """The case as it can be saved in any folder: it names its tables in full."""
+    found = path(name).read_text(encoding="utf-8")
+    for table in FOLDER.glob("*.csv"):
+        found = found.replace(f'"{table.name}"', f'"{table.as_posix()}"')
+    return found
 
 
 def locate(given: str) -> str:

@@ -15,7 +15,7 @@ from fmmbie.problem.settings import Settings
 from fmmbie.solution.solve import scatter
 
 CASES = Path(__file__).parents[1] / "cases"
-QUICK = [path for path in sorted(CASES.glob("*/*.json")) if path.stem != "stars-k100"]
+QUICK = [path for path in sorted(CASES.glob("*/*.json")) if path.stem not in ("stars-k100", "cavity")]
 ROUNDING = 2e-13  # of the stored answers, whose own uncertainty is sometimes smaller
 
 

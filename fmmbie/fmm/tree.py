@@ -9,6 +9,7 @@ from fmmbie.numerics.arrays import Array
 
 ONE_LEAF = 768  # up to here a dense block is quicker to build and factor than a tree
 LEAF = 224  # a leaf keeps some 60 unknowns at full accuracy, so smaller ones would not shrink
+LONG_CURVE = 2**17  # unknowns; its leaves' blocks would be half of all memory, so they are cut once more
 FEWEST_ROOTS = 4  # on all ranks together; compressing them further costs more than it saves at the top
 
 Homes = list[tuple[Array, Array]]
@@ -42,7 +43,8 @@ class Tree:
         its cluster, since cutting through one raises the ranks.
         """
         homes = [_homes(points, labels) for labels in nesting]
-        leaf = ONE_LEAF if len(points) <= ONE_LEAF else LEAF
+        longest = np.bincount(nesting[0]).max() if nesting else len(points)
+        leaf = ONE_LEAF if len(points) <= ONE_LEAF else LEAF if longest < LONG_CURVE else LEAF // 2
         clusters: list[Cluster] = []
         unknowns = _share(points, homes, rank, ranks)
 

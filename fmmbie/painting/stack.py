@@ -86,7 +86,7 @@ def bounds_of(figure: Figure) -> tuple[complex, complex]:
 
 def near(z: complex) -> str:
     """For a message. What is only rounding beside the other coordinate shows as 0."""
-    x, y = (part if abs(part) > 1e-5 * abs(z) + 1e-7 else 0 for part in (z.real, z.imag))
+    x, y = (part if abs(part) > 1e-5 * abs(z) else 0 for part in (z.real, z.imag))
     return f"near ({x:.4g}, {y:.4g})"
 
 

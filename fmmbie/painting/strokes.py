@@ -83,9 +83,14 @@ class Strokes:
     def close_pairs(self, reach: float) -> tuple[Array, Array]:
         """Each pair of strokes that may come within `reach` of each other, once."""
         i, j = overlapping(self.panels.middles, self._radii + reach, self.panels.middles, self._radii)
-        low, high = self.bounds
-        apart = np.array([low[i] - high[j], low[j] - high[i]])
-        close = (i < j) & (np.maximum(apart.real, apart.imag).max(axis=0) <= reach)
+        i, j, series = i[i < j], j[i < j], self.panels.series
+        centres = (self.panels.start.anchor + series[:, 0])[[i, j]]
+        close = np.ones(len(i), bool)
+        # Across either one's chord, the terms of the series bound how far each stroke reaches.
+        for chord in series[[i, j], 1]:
+            along = chord.conj() / np.abs(chord)
+            widths = np.abs((series[[i, j], 1:] * along[:, None]).imag).sum(axis=(0, 2))
+            close &= np.abs(((centres[0] - centres[1]) * along).imag) <= widths + reach
         return i[close], j[close]
 
     def meetings(self, i: Array, j: Array, reach: float) -> Meetings:

@@ -1,4 +1,4 @@
-"""Where the power goes. The unit is ∫ Im(ū ∂u/∂n) ds, in which a source in free space supplies 1/4."""
+"""Where the power goes. The unit is ∫ Im(ū ∂u/∂n) ds / ρ, in which a source in free space supplies 1/4."""
 
 from dataclasses import dataclass
 from itertools import chain
@@ -10,8 +10,9 @@ from fmmbie.errors import InputError
 from fmmbie.fields.field import Field
 from fmmbie.fields.row import RowField
 from fmmbie.floquet.beam import RADIANS_TO_A_PANEL
-from fmmbie.geometry.locate import Place
+from fmmbie.geometry.place import Place
 from fmmbie.meshing.layout import ROW
+from fmmbie.meshing.sources import materials_at
 from fmmbie.numerics.arrays import EPSILON, Array
 from fmmbie.potentials.evaluation import Potential
 from fmmbie.problem.incident import GuidedWave, PlaneWave
@@ -25,6 +26,7 @@ class Efficiencies:
     """The share of a plane wave's power in each propagating order of the row without defects.
 
     An order is its amplitude times exp(i(αx ± γy)). Its direction is anticlockwise from the +x axis.
+    On a side where it does not propagate, its share and amplitude are 0 and its direction is NaN.
     """
 
     orders: Array
@@ -59,31 +61,43 @@ def efficiencies(field: Field) -> list[Efficiencies | None]:
     """For each wave; None unless it is a plane wave."""
     scene, light = field.scene, field.scene.illumination
     result: list[Efficiencies | None] = [None] * field.waves
-    phase, bloch = scene.phase.real, light.bloch
-    numbers = np.arange(-int(phase / (2 * np.pi)) - 1, int(phase / (2 * np.pi)) + 2)
-    along, across = bloch.orders(scene.phase, numbers)
-    amplitudes = np.zeros((2, len(bloch), len(numbers)), complex)
-    if isinstance(field, RowField) and len(bloch):
-        for edge, samples in enumerate(field.quasi_periodic_samples[:, : len(bloch), :, None]):
-            height = (1 - 2 * edge) * scene.rayleigh_lines.levels[edge] / scene.layout.period
-            on_line = scene.rayleigh_lines.amplitudes(bloch.beta, samples, numbers)[:, :, 0]
-            amplitudes[edge] = on_line * np.exp(-1j * across.real * height)
+    media, bloch, period = (0, light.bottom), light.bloch, scene.layout.period
+    edges = [edge for edge, medium in enumerate(media) if light.carries_far(medium)]
+    phases = light.phases[list(media)].real
+    most = int(phases[edges].max() / (2 * np.pi)) + 1
+    numbers = np.arange(-most, most + 1)
+    along = bloch.beta.real[:, None] + 2 * np.pi * numbers
+    across, admittances = np.zeros((2, *along.shape)), np.zeros(2)
+    amplitudes = np.zeros(across.shape, complex)
+    for edge in edges:
+        across[edge] = bloch.orders(media[edge], numbers)[1].real
+        admittances[edge] = 1 / light.media[media[edge]].source_strength.real
+        if isinstance(field, RowField) and len(bloch):
+            lines, samples = scene.rayleigh_lines, field.quasi_periodic_samples[edge, : len(bloch), :, None]
+            on_line = lines.amplitudes(bloch.beta, samples, numbers.clip(1 - len(lines.x), len(lines.x) - 1))
+            amplitudes[edge] = on_line[:, :, 0] * np.exp(
+                -1j * across[edge] * (1 - 2 * edge) * lines.levels[edge] / period
+            )
     for i, (wave, degrees) in enumerate(zip(light.planes, light.degrees, strict=True)):
-        orders = numbers - round((phase * cosdg(degrees) - bloch.beta[i].real) / (2 * np.pi))
+        back = int(sindg(degrees) < 0)
+        orders = numbers - round((phases[back] * cosdg(degrees) - bloch.beta[i].real) / (2 * np.pi))
         if not sindg(degrees):  # with no row, a wave along the axis just goes on
             none, whole, heading = np.zeros(1), np.ones(1), np.array([degrees % 360])
             result[wave] = Efficiencies(
                 np.zeros(1, int), none, whole, none + 0j, whole + 0j, heading, heading
             )
             continue
-        back = int(sindg(degrees) < 0)
-        amplitudes[1 - back, i, orders == 0] += 1
-        kept = (across[i].real ** 2 > 16 * EPSILON * phase**2) | (orders == 0)
-        shares = np.abs(amplitudes[:, i, kept]) ** 2 * across[i, kept].real / (phase * abs(sindg(degrees)))
-        upward = np.degrees(np.arctan2(across[i, kept].real, along[i, kept].real))
-        sides = [back, 1 - back]
-        directions = np.array([upward, 360 - upward])[sides]
-        result[wave] = Efficiencies(orders[kept], *shares[sides], *amplitudes[sides][:, i, kept], *directions)
+        amplitudes[1 - back, i, orders == 0] += (
+            media[0] == media[1]
+        )  # within one medium the wave itself goes on
+        travels = across[:, i] ** 2 > 16 * EPSILON * phases[:, None] ** 2
+        travels[:, orders == 0] |= ((phases == phases[back]) & (admittances != 0))[:, None]
+        own, arriving = amplitudes[:, i] * travels, admittances[back] * phases[back] * abs(sindg(degrees))
+        shares = np.abs(own) ** 2 * across[:, i] * admittances[:, None] / arriving
+        upward = np.where(travels, np.degrees(np.arctan2(across[:, i], along[i])), np.nan)
+        directions, kept = np.array([upward[0], 360 - upward[1]]), travels.any(axis=0)
+        both = (part[side, kept] for part in (shares, own, directions) for side in (back, 1 - back))
+        result[wave] = Efficiencies(orders[kept], *both)
     return result
 
 
@@ -112,22 +126,18 @@ def power(field: Field) -> list[Power | None]:
 def _supplied(field: Field) -> Array:
     """A source supplies Im u at itself."""
     scene, sources = field.scene, field.scene.illumination.sources
-    supplied, functionals, never = np.ones(field.waves), sources.functionals, np.zeros(len(sources), bool)
-    values = field.values(sources.cell, Place(sources.host, never, never, functionals.points), gradient=True)
+    supplied, functionals = np.ones(field.waves), sources.functionals
+    hosts = materials_at(scene.layout, sources.cell, sources.medium)
+    if not all(host.lossless for host in hosts):
+        raise InputError("power", "a source inside an absorbing medium supplies infinite power; move it out")
+    values = field.values(sources.cell, Place.clear(sources.medium, functionals.points), gradient=True)
     read = functionals.read(values[:, np.arange(len(sources)), sources.wave])
-    index, strength = np.ones((2, len(sources)))
-    for i in np.flatnonzero(sources.host >= 0):
-        material = scene.boundaries[int(scene.layout.kind(sources.cell[i]))].bodies[sources.host[i]].material
-        if not material.lossless:
-            raise InputError(
-                "power", "a source inside an absorbing obstacle supplies infinite power; move it out"
-            )
-        index[i], strength[i] = material.refraction.real, material.source_strength.real
+    index, strength = np.array([host.refraction.real for host in hosts]), sources.density.real
     supplied[sources.wave] = read.imag + strength * (
         functionals.mono**2 * (index > 0) / 4 + (functionals.di * index * scene.k.real) ** 2 / 8
     )
     for wave, beam in scene.illumination.beams.items():
-        supplied[wave] = beam.power
+        supplied[wave] = beam.power / scene.layout.media[beam.medium].source_strength.real
     return supplied
 
 
@@ -143,27 +153,28 @@ def _carried(field: RowField, number: int, way: int) -> Array:
 
 
 def _radiated_by_row(field: RowField) -> Array:
-    """By Parseval, (1/2π) ∫ Σ γL |A|² dβ over the propagating orders on both sides."""
+    """By Parseval, (1/2π) ∫ Σ γL |A|² / ρ dβ over the propagating orders on both sides."""
     scene, light = field.scene, field.scene.illumination
     remote, (afar_wave, afar_cell) = light.remote, light.from_afar
     total, period = np.zeros(field.waves), scene.layout.period
-    most = int(scene.phase.real / (2 * np.pi)) + 1
-    orders = np.arange(-most, most + 1)
     height = 2 * np.abs(remote.functionals.points.z.imag - scene.box.centre.imag).max(initial=0)
     for expansion in chain(*field.expansions):
-        cells, _, mix = expansion.sources
+        if not light.carries_far(medium := expansion.medium):
+            continue
+        most = int(light.phases[medium].real / (2 * np.pi)) + 1
+        orders, (cells, _, mix) = np.arange(-most, most + 1), expansion.sources
         clusters = np.split(np.arange(len(cells)), 1 + np.flatnonzero(np.diff(cells) > CLUSTER_GAP))
         rule, amplitudes = expansion.spectrum(
             height, orders, max(np.ptp(cells[c]) for c in clusters) + 2, squared=True
         )
-        along, across = rule.bloch.orders(scene.phase, orders)
+        along, across = rule.bloch.orders(medium, orders)
         across = np.where(across.real > across.imag, across.real, 0)
         kx, ky = along.ravel() / period, (1 - 2 * expansion.edge) * across.ravel() / period
         level = scene.rayleigh_lines.levels[expansion.edge]
-        direct = remote.functionals.plane_waves(-kx, -ky, 1j * level).T.reshape(*along.shape, -1)
+        direct = remote.sided.plane_waves(medium, -kx, -ky, 1j * level).T.reshape(*along.shape, -1)
         direct *= 0.5j / np.where(across > 0, across, np.inf)[:, :, None]
         for beam in light.beams.values():
-            leaves_here = (beam.axis.imag < 0) == expansion.edge
+            leaves_here = beam.medium == medium and (beam.axis.imag < 0) == expansion.edge
             directions, sent = beam.transform(rule.bloch, orders)
             direct = np.dstack([direct, leaves_here * sent * np.exp(1j * beam.k * directions.imag * level)])
         spectra = []
@@ -180,7 +191,10 @@ def _radiated_by_row(field: RowField) -> Array:
         firsts = np.array([cells[cluster[0]] for cluster in clusters])
         for first, spectrum in zip(firsts, spectra, strict=True):
             others = np.einsum("cn,cnlw->nlw", rule.weights(firsts - first), np.conj(spectra))
-            total += np.einsum("nl,nlw->w", across, spectrum * others).real
+            total += (
+                np.einsum("nl,nlw->w", across, spectrum * others).real
+                / light.media[medium].source_strength.real
+            )
     return total
 
 
@@ -208,20 +222,19 @@ def _radiated_freely(field: Field) -> Array:
 
 
 def _absorbed(field: Field) -> Array:
-    """What flows into the defects' lossy obstacles: Im Σ ū times the charge, with every corner resolved."""
+    """What flows into the defects' lossy media: Im Σ ū times the charge over ρ, with corners resolved."""
     scene, total = field.scene, np.zeros(field.waves)
     for kind, boundary in enumerate(scene.boundaries):
         cells = scene.layout.cells[scene.layout.kinds == kind] if scene.layout.periodic else np.zeros(1, int)
-        lossy = [b for b, body in enumerate(boundary.bodies) if not body.material.lossless]
-        if lossy and (kind != ROW or not scene.layout.periodic):
-            potential = Potential.outer(
-                boundary,
-                field.densities(cells)(kind, cells),
-                boundary.outline.panels.start[boundary.outline.corner_zones[:, 2]],
-            )
-            nodes = np.isin(potential.outline.body, lossy).repeat(
-                len(potential.charges) // len(potential.outline.body)
-            )
-            values = potential.dipoles[nodes] / potential.outline.panels.weights[nodes, None, None]
-            total += (values.conj() * potential.charges[nodes]).imag.sum(axis=(0, 1))
+        lossless = np.array([material.lossless for material in boundary.materials])
+        if lossless.all() or (kind == ROW and scene.layout.periodic):
+            continue
+        # What leaves one lossless medium for another cancels.
+        density = field.densities(cells)(kind, cells)
+        for medium in np.flatnonzero(lossless & (boundary.wavenumbers != 0)).tolist():
+            if medium in boundary.panels_in:
+                own = Potential.of(boundary, medium, density, boundary.outline.tips)
+                weights = own.panels.weights * np.repeat(1 - 2 * own.inner, own.panels.order)
+                flows = ((own.dipoles / weights[:, None, None]).conj() * own.charges).imag
+                total += flows.sum(axis=(0, 1)) / boundary.materials[medium].source_strength.real
     return total

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fmmbie.fields.pullback import Densities, FarCells, Pullback
-from fmmbie.geometry.locate import Place
+from fmmbie.geometry.place import Place
 from fmmbie.geometry.points import Points
 from fmmbie.meshing.layout import VACANT
 from fmmbie.meshing.scene import Scene
@@ -66,37 +66,31 @@ class Field(ABC):
 
     def values(self, cell: Array, place: Place, gradient: bool) -> Array:
         """The total field at located points. At a source, its own singular part is left out."""
-        result = np.empty((1 + 2 * gradient, len(cell), self.waves), complex)
-        outside, inner = np.flatnonzero(place.body < 0), np.flatnonzero(place.body >= 0)
-        result[:, outside] = self.outer(cell[outside], place.points[outside], gradient)
-        for pullback, chosen in self._pullbacks(cell, inner):
-
-            def evaluate(these: Array, pullback: Pullback = pullback) -> Array:
-                return pullback.inner(cell[these], place.body[these], place.points[these], gradient)
-
-            self._share(evaluate, cell, place.points, chosen, result)
+        result = self.represented(place.medium, cell, place.points, gradient)
         result[1:, place.on_corner] = complex(np.nan, np.nan)
         return result
 
-    def outer(self, cell: Array, points: Points, gradient: bool, inside: bool = False) -> Array:
-        """The outer medium's representation: the total field outside the obstacles, and zero in them."""
+    def represented(
+        self, medium: Array, cell: Array, points: Points, gradient: bool, beyond: bool = False
+    ) -> Array:
+        """Each point's medium's representation: the total field in that medium, and zero `beyond` it."""
         result = np.empty((1 + 2 * gradient, len(cell), self.waves), complex)
-        for pullback, chosen in self._pullbacks(cell, np.arange(len(cell))):
+        for pullback, chosen in self._pullbacks(cell):
 
             def evaluate(these: Array, pullback: Pullback = pullback) -> Array:
-                return pullback.outer(cell[these], points[these], gradient, inside)
+                return pullback.represented(medium[these], cell[these], points[these], gradient, beyond)
 
             self._share(evaluate, cell, points, chosen, result)
         return result
 
-    def _pullbacks(self, cell: Array, chosen: Array) -> Iterator[tuple[Pullback, Array]]:
-        """Leap to the cells of the `chosen` points, as many at a time as fit. Each comes with its points."""
-        cells, place = np.unique(cell[chosen], return_inverse=True)
+    def _pullbacks(self, cell: Array) -> Iterator[tuple[Pullback, Array]]:
+        """Leap to the cells of some points, as many at a time as fit. Each comes with its points."""
+        cells, place = np.unique(cell, return_inverse=True)
         largest = max((boundary.size for boundary in self.scene.boundaries), default=1)
         for part in chunks(len(cells), DENSITY_ENTRIES / (3 * largest * self.waves)):
             densities = self.densities(cells[part, None] + self.scene.shifts)
             pullback = Pullback(self.scene, densities, self.far_cells(cells[part]))
-            yield pullback, chosen[(place >= part.start) & (place < part.stop)]
+            yield pullback, np.flatnonzero((place >= part.start) & (place < part.stop))
 
     def _share(
         self, evaluate: Callable[[Array], Array], cell: Array, points: Points, chosen: Array, result: Array

@@ -8,7 +8,7 @@ from scipy.special import cosdg, sindg
 from fmmbie.fields.field import Field
 from fmmbie.numerics.arrays import Array, chunks
 from fmmbie.potentials.boundary import Boundary
-from fmmbie.potentials.kernels import Functionals
+from fmmbie.potentials.sided import Sided
 from fmmbie.runtime.split_matrix import SplitMatrix
 
 
@@ -20,25 +20,27 @@ class LoneField(Field):
         return {0: self.density} if len(cells) else {}
 
     def far_field(self, degrees: Array) -> tuple[Array, Array]:
-        k, sources = self.scene.k, self.scene.illumination.boxed
+        k, sources = self.scene.illumination.wavenumbers[0], self.scene.illumination.boxed
         pattern = np.zeros((len(degrees), self.waves), complex)
         for boundary in self.scene.boundaries:
-            pattern += radiated(boundary, self.density, degrees)
+            pattern += radiated(boundary, 0, self.density, degrees)
         pattern = self.scheduler.communicator.sum(pattern)
-        pattern[:, sources.wave] += far_pattern(k, sources.functionals, degrees)
+        pattern[:, sources.wave] += far_pattern(0, k, sources.sided, degrees)
         return pattern + self.scene.illumination.beam_patterns(degrees), np.zeros(self.waves)
 
 
-def radiated(boundary: Boundary, density: SplitMatrix, degrees: Array) -> Array:
-    """(angles, columns): u∞ of this rank's part of a density."""
+def radiated(boundary: Boundary, medium: int, density: SplitMatrix, degrees: Array) -> Array:
+    """(angles, columns): u∞ of this rank's part of a density, in one medium."""
     pattern = np.zeros((len(degrees), density.shape[1]), complex)
     sources = boundary.sources[density.rows]
     for part in chunks(len(degrees) * bool(len(sources)), 2**22 / max(1, len(sources))):
-        pattern[part] = far_pattern(boundary.k, sources, degrees[part]) @ density.values
+        pattern[part] = (
+            far_pattern(medium, boundary.wavenumbers[medium], sources, degrees[part]) @ density.values
+        )
     return pattern
 
 
-def far_pattern(k: complex, sources: Functionals, degrees: Array) -> Array:
+def far_pattern(medium: int, k: complex, sources: Sided, degrees: Array) -> Array:
     """(angles, sources): u∞ of each source, which is exp(iπ/4) exp(-ik x̂·y) / √(8πk) for a charge."""
-    waves = sources.plane_waves(-k * cosdg(degrees), -k * sindg(degrees))
+    waves = sources.plane_waves(medium, -k * cosdg(degrees), -k * sindg(degrees))
     return np.exp(0.25j * np.pi) / np.sqrt(8 * np.pi * k) * waves.T

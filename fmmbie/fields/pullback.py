@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from fmmbie.floquet.ports import Ports
+from fmmbie.floquet.stack import PortStack
 from fmmbie.fmm.tiles import DENSE
 from fmmbie.geometry.points import Points
 from fmmbie.meshing.layout import VACANT
@@ -31,14 +31,16 @@ class Densities:
 class FarCells:
     """What reaches `cells` from all but their near cells, as `values` (cells, ports, waves) on the ports."""
 
-    ports: Ports
+    ports: PortStack
     cells: Array
     values: Array
 
-    def field(self, cell: Array | int, gradient: bool, points: Points) -> Array:
+    def field(self, medium: int, cell: Array | int, gradient: bool, points: Points) -> Array:
         cells, which = np.unique(cell, return_inverse=True)
         values = self.values[np.searchsorted(self.cells, cells)]
-        return np.array([self.ports.field(tests, values, which) for tests in probes(points, gradient)])
+        return np.array(
+            [self.ports.field(medium, tests, values, which) for tests in probes(points, gradient)]
+        )
 
 
 @dataclass(frozen=True)
@@ -49,67 +51,77 @@ class Pullback:
     densities: Densities
     far_cells: FarCells | None  # without a row there are none
 
-    def outer(self, cell: Array, points: Points, gradient: bool, inside: bool = False) -> Array:
-        """The outer medium's representation: the total field outside the obstacles, and zero in them."""
-        result = self.scene.illumination.field(cell, points, gradient, boxed=True)
+    def represented(self, medium: Array, cell: Array, points: Points, gradient: bool, beyond: bool) -> Array:
+        """Each point's medium's representation: the total field in it, and zero `beyond`. NaN for a solid."""
+        scene, light = self.scene, self.scene.illumination
+        result = np.full((1 + 2 * gradient, len(cell), len(light.waves)), complex(np.nan, np.nan))
+        # A bounded medium's number has a meaning only within its kind of cell.
+        kinds = np.where(medium < len(light.media), VACANT, scene.layout.kind(cell))
+        for kind, of_kind in groups(kinds):
+            wavenumbers = light.wavenumbers if kind == VACANT else scene.boundaries[kind].wavenumbers
+            for own, of_medium in groups(medium[of_kind]):
+                if k := complex(wavenumbers[own]):
+                    these = of_kind[of_medium]
+                    where = cell[these], points[these], gradient
+                    result[:, these] = light.field(own, k, *where, True) + self._radiated(own, *where, beyond)
+        return result
+
+    def _radiated(self, medium: int, cell: Array, points: Points, gradient: bool, beyond: bool) -> Array:
+        result = np.zeros((1 + 2 * gradient, len(cell), len(self.scene.illumination.waves)), complex)
+        far = self.far_cells if medium in self.scene.boxes else None
         cells, which, counts = np.unique(cell, return_inverse=True, return_counts=True)
         for number, these in groups(np.where(counts[which] >= DENSE, which, -1)):
             if number >= 0:
-                result[:, these] += self._crowded(int(cells[number]), points[these], gradient, inside)
+                result[:, these] = self._crowded(
+                    medium, int(cells[number]), points[these], gradient, beyond, far
+                )
                 continue
-            result[:, these] += self._spread(cell[these], points[these], gradient, inside)
-            if self.far_cells:
-                result[:, these] += self.far_cells.field(cell[these], gradient, points[these])
+            result[:, these] = self._spread(medium, cell[these], points[these], gradient, beyond)
+            if far:
+                result[:, these] += far.field(medium, cell[these], gradient, points[these])
         return result
 
-    def inner(self, cell: Array, body: Array, points: Points, gradient: bool) -> Array:
-        """The field inside the obstacles numbered `body`. It is NaN in a solid."""
-        waves = len(self.scene.illumination.waves)
-        result = np.full((1 + 2 * gradient, len(cell), waves), complex(np.nan, np.nan))
-        for kind, of_kind in groups(self.scene.layout.kind(cell)):
-            for number, of_body in groups(body[of_kind]):
-                if self.scene.boundaries[kind].materials[number].refraction:
-                    these = of_kind[of_body]
-                    result[:, these] = self._in_body(kind, number, cell[these], points[these], gradient)
-        return result
+    def _shifts(self, medium: int) -> Array:
+        """To the cells whose edges radiate directly into that medium of a cell."""
+        return self.scene.shifts if medium < len(self.scene.layout.media) else np.zeros(1, int)
 
-    def _spread(self, cell: Array, points: Points, gradient: bool, inside: bool) -> Array:
+    def _borders(self, kind: int, medium: int) -> bool:
+        return kind != VACANT and medium in self.scene.boundaries[kind].panels_in
+
+    def _spread(self, medium: int, cell: Array, points: Points, gradient: bool, beyond: bool) -> Array:
         """For points in any number of cells: each kind of near cell is summed once, for all of them."""
-        scene, shifts = self.scene, self.scene.shifts
+        scene, shifts = self.scene, self._shifts(medium)
         result = np.zeros((1 + 2 * gradient, len(cell), len(scene.illumination.waves)), complex)
         sources = (cell + shifts[:, None]).ravel()
         for kind, pairs in groups(scene.layout.kind(sources)):
-            if kind == VACANT:
+            if not self._borders(kind, medium):
                 continue
             shift, point = np.divmod(pairs, len(cell))
             cells, which = np.unique(sources[pairs], return_inverse=True)
             targets = points[point].shifted(-shifts[shift] * scene.layout.period)
-            potential = Potential.outer(scene.boundaries[kind], self.densities(kind, cells), targets)
-            values = potential.field(targets, which, gradient, scene.accuracy.algebra, inside)
+            potential = Potential.of(scene.boundaries[kind], medium, self.densities(kind, cells), targets)
+            values = potential.field(targets, which, gradient, scene.accuracy.algebra, beyond)
             for _, these in groups(shift):
                 result[:, point[these]] += values[:, these]
         return result
 
-    def _crowded(self, cell: int, points: Points, gradient: bool, inside: bool) -> Array:
+    def _crowded(
+        self, medium: int, cell: int, points: Points, gradient: bool, beyond: bool, far_cells: FarCells | None
+    ) -> Array:
         """For many points in one cell: its near cells make one potential, so that they share their tiles."""
         scene, potentials = self.scene, []
-        for m in scene.shifts.tolist():
+        for m in self._shifts(medium).tolist():
             source, shift = np.array([cell + m]), m * scene.layout.period
-            if (kind := int(scene.layout.kind(source)[0])) != VACANT:
+            if self._borders(kind := int(scene.layout.kind(source)[0]), medium):
                 boundary = scene.boundaries[kind]
-                targets = points.shifted(-shift) if boundary.outline.corner.any() else points[:0]
-                potentials.append((Potential.outer(boundary, self.densities(kind, source), targets), shift))
-        far = Far(partial(self.far_cells.field, cell, gradient), scene.box.gap) if self.far_cells else None
+                targets = points.shifted(-shift) if len(boundary.outline.tips) else points[:0]
+                potentials.append(
+                    Potential.of(boundary, medium, self.densities(kind, source), targets).shifted(shift)
+                )
+        far = Far(partial(far_cells.field, medium, cell, gradient), scene.box.gap) if far_cells else None
         if not potentials:
             return far.field(points) if far else np.zeros((1, 1, 1))
         which = np.zeros(len(points), int)
         return Potential.together(potentials).field(
-            points, which, gradient, scene.accuracy.algebra, inside, far
+            points, which, gradient, scene.accuracy.algebra, beyond, far
         )
-
-    def _in_body(self, kind: int, number: int, cell: Array, points: Points, gradient: bool) -> Array:
-        boundary, (cells, which) = self.scene.boundaries[kind], np.unique(cell, return_inverse=True)
-        body = boundary.bodies[number]
-        potential = Potential.inner(body, self.densities(kind, cells)[boundary.unknowns(number)], points)
-        result = potential.field(points, which, gradient, self.scene.accuracy.algebra, inside=True)
-        return result + self.scene.illumination.inner_field(body, number, cell, points, gradient)

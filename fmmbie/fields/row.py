@@ -68,13 +68,20 @@ class RowField(Field):
             self.background.ports, cells, self.leap(cells)[:, self.background.problem.interface :]
         )
 
-    def outer(self, cell: Array, points: Points, gradient: bool, inside: bool = False) -> Array:
+    def represented(
+        self, medium: Array, cell: Array, points: Points, gradient: bool, beyond: bool = False
+    ) -> Array:
         """By pullback in the box, and by Rayleigh expansions above and below it."""
-        result = np.empty((1 + 2 * gradient, len(cell), self.waves), complex)
-        beyond = (points.z.imag - self.scene.rayleigh_lines.levels[:, None]) * [[1], [-1]]
-        for edge, chosen in groups(np.select(beyond > 0, [0, 1], -1)):
+        result, lines = (
+            np.empty((1 + 2 * gradient, len(cell), self.waves), complex),
+            self.scene.rayleigh_lines,
+        )
+        outside = [(1 - 2 * edge) * (points.z.imag - level) > 0 for edge, level in enumerate(lines.levels)]
+        for edge, chosen in groups(np.select(outside, range(len(lines)), -1)):
             if edge < 0:
-                result[:, chosen] = super().outer(cell[chosen], points[chosen], gradient, inside)
+                result[:, chosen] = super().represented(
+                    medium[chosen], cell[chosen], points[chosen], gradient, beyond
+                )
                 continue
             expansions = [pair[edge] for pair in self.expansions]
             samples = self.quasi_periodic_samples[edge]
@@ -98,7 +105,8 @@ class RowField(Field):
     ) -> Array:
         lines, bloch = self.scene.rayleigh_lines, self.quasi_periodic.bloch
         x, height = points.z.real, np.abs(points.z.imag - lines.levels[edge])
-        result = self.scene.illumination.field(cell, points, gradient, boxed=False)
+        light, medium = self.scene.illumination, lines.media[edge]
+        result = light.field(medium, complex(light.wavenumbers[medium]), cell, points, gradient, boxed=False)
         if len(bloch):
             values = lines.quasi_periodic(bloch, samples, edge, x, height, gradient)
             result[:, :, self.quasi_periodic.wave] += values * np.exp(1j * cell[:, None] * bloch.beta)
@@ -124,23 +132,28 @@ class RowField(Field):
                 RayleighExpansion(
                     self.scene.rayleigh_lines, edge, near[edge], far[edge], integral, cells, local[edge]
                 )
-                for edge in (0, 1)
+                for edge in range(len(near))
             ]
             for integral in self.integrals
         ]
 
     def far_field(self, degrees: Array) -> tuple[Array, Array]:
-        """Towards the angle φ, the row's cells add up to one cell problem, at β = kL cos φ."""
-        phase = self.scene.phase
-        pattern = self._pattern(degrees, Bloch.of_direction(phase, degrees))
-        grazing, moved = Bloch.rounded(phase, degrees)
-        # A remote source's transform divides by zero there, which rounding must not hide.
-        if len(self.scene.illumination.from_afar[0]):
-            moved = Bloch(moved.beta, moved.right + 1e-16, moved.left + 1e-16)
-        change = self._pattern(degrees[grazing], moved) - pattern[grazing]
-        return pattern, np.abs(change).max(axis=0, initial=0)
+        """Towards the angle φ, the row's cells add up to one cell problem, at β = kL cos φ in that medium."""
+        light = self.scene.illumination
+        pattern, moves = np.zeros((len(degrees), self.waves), complex), np.zeros(self.waves)
+        for medium, these in groups(light.arrives_in(degrees)):
+            if not light.carries_far(medium):
+                continue
+            own, media = degrees[these], np.full(len(these), medium)
+            pattern[these] = self._pattern(medium, own, Bloch.of_direction(light.phases, media, own))
+            grazing, moved = Bloch.rounded(light.phases, media, own)
+            # A remote source's transform divides by zero there, which rounding must not hide.
+            moved = moved.nudged(1e-16 * bool(len(light.from_afar[0])))
+            change = self._pattern(medium, own[grazing], moved) - pattern[these[grazing]]
+            moves = np.maximum(moves, np.abs(change).max(axis=0, initial=0))
+        return pattern, moves
 
-    def _pattern(self, degrees: Array, bloch: Bloch) -> Array:
+    def _pattern(self, medium: int, degrees: Array, bloch: Bloch) -> Array:
         scene, background, interface = self.scene, self.background, self.background.problem.interface
         if not self.integrals or not len(degrees):
             return np.zeros((len(degrees), self.waves), complex)
@@ -157,11 +170,15 @@ class RowField(Field):
             return forcing
 
         incoming = solve_cells(background.problem, bloch, forcing, self.scheduler)[:, :interface]
-        pattern = (radiated(scene.boundaries[ROW], background.response, degrees)[:, None] @ incoming)[:, 0]
+        pattern = (radiated(scene.boundaries[ROW], medium, background.response, degrees)[:, None] @ incoming)[
+            :, 0
+        ]
         for kind, density in self.defects.items():
-            each = radiated(scene.boundaries[kind], density, degrees).reshape(len(degrees), -1, self.waves)
+            each = radiated(scene.boundaries[kind], medium, density, degrees).reshape(
+                len(degrees), -1, self.waves
+            )
             pattern += (phases(scene.layout.cells_of[kind])[:, None] @ each)[:, 0]
         pattern = self.scheduler.communicator.sum(pattern)
-        sources = scene.illumination.sources[scene.illumination.sources.host < 0]
-        pattern[:, sources.wave] += far_pattern(scene.k, sources.functionals, degrees) * phases(sources.cell)
-        return pattern + scene.illumination.beam_patterns(degrees)
+        sources, k = scene.illumination.sources, scene.illumination.wavenumbers[medium]
+        pattern[:, sources.wave] += far_pattern(medium, k, sources.sided, degrees) * phases(sources.cell)
+        return pattern + scene.illumination.beam_patterns(degrees, medium)

@@ -54,7 +54,7 @@ class Adapted:
         rule = self.rule
         if np.abs(cells).max() > rule.order:
             return rule
-        uniform = (Rule.uniform(rule.phase, int(share * len(rule)), 1, rule.shift) for share in LIGHTER)
+        uniform = (Rule.uniform(rule.phases, int(share * len(rule)), 1, rule.shift) for share in LIGHTER)
         halved = replace(rule, order=2 * (rule.order // 4) + 2)
         exact = np.tensordot(rule.weights(cells), self.values, 1)
         for trial in sorted([*uniform, halved], key=len):

@@ -14,6 +14,7 @@ from fmmbie.floquet.rayleigh_lines import DECAYED
 from fmmbie.numerics.arrays import Array, chunks, groups
 from fmmbie.numerics.legendre import gauss
 from fmmbie.potentials.kernels import Functionals
+from fmmbie.potentials.sided import Sided
 from fmmbie.problem import limits
 from fmmbie.problem.incident import GaussianBeam
 from fmmbie.problem.structure import FARTHEST_CELL
@@ -35,14 +36,15 @@ class Beam:
     """
 
     wave: GaussianBeam
-    k: float
+    medium: int  # through which it comes
+    k: float  # in that medium
     period: float
 
     @classmethod
-    def of(cls, wave: GaussianBeam, k: complex, period: float, row: bool) -> "Beam":
+    def of(cls, wave: GaussianBeam, medium: int, k: complex, period: float, row: bool) -> "Beam":
+        if k.imag or not k:
+            raise InputError("waist", "a beam needs a medium without loss; use a real wavenumber and index")
         wavelength = 2 * np.pi / k.real
-        if k.imag:
-            raise InputError("waist", "a beam needs a medium without loss; use a real wavenumber and cover")
         if not 1 / limits.WIDEST_BEAM <= wave.waist / wavelength <= limits.WIDEST_BEAM:
             allowed = f"{1 / limits.WIDEST_BEAM:g} to {limits.WIDEST_BEAM:g}"
             raise InputError("waist", f"is {wave.waist / wavelength:.3g} wavelengths; keep to {allowed}")
@@ -56,7 +58,7 @@ class Beam:
             raise InputError(
                 "focus", f"is over {limits.FARTHEST_SOURCE:,.0f} wavelengths from the row; move it closer"
             )
-        return cls(wave, k.real, period)
+        return cls(wave, medium, k.real, period)
 
     @cached_property
     def axis(self) -> complex:
@@ -154,13 +156,13 @@ class Beam:
                 total += (np.exp(1j * ends) * [-1, 1]) @ LEVIN_ENDS @ p
         return total
 
-    def spanning_waves(self, tests: Functionals) -> Array:
+    def spanning_waves(self, tests: Sided) -> Array:
         """(tests, waves): plane waves of unit length, whose span holds the beam's traces in any cell."""
         (low, high), z = self.spread, tests.points.z
         radians = self.k * np.hypot(np.ptp(z.real), np.ptp(z.imag)) * (high - low)
         d = self.directions(low + (high - low) * (chebyshev.chebpts1(int(radians / 2) + SPARE_WAVES) + 1) / 2)
-        waves = tests.plane_waves(self.k * d.real, self.k * d.imag)
-        return waves / np.linalg.norm(waves, axis=0)
+        waves = tests.plane_waves(self.medium, self.k * d.real, self.k * d.imag)
+        return waves / np.linalg.norm(waves, axis=0).clip(1e-300)
 
     def far_field(self, directions: Array) -> Array:
         """Its own u∞, by stationary phase."""
@@ -178,7 +180,7 @@ class Beam:
         Each order is (2πA / Lγ) exp(ik d · (x - focus)), and x is taken from the centre of the focus's cell.
         """
         phase = self.k * self.period
-        along, across = bloch.orders(complex(phase), orders)
+        along, across = bloch.orders(self.medium, orders)
         travels = across.real >= across.imag
         directions = (along.real + 1j * np.sign(self.axis.imag) * across.real) / phase
         delay = np.exp(-1j * self.k * ((self.focus - self.cell * self.period) * directions.conj()).real)

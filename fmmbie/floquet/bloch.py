@@ -14,61 +14,69 @@ NEAREST_GRAZING = 1e-34  # an order this close to grazing differs from a grazing
 
 @dataclass(frozen=True)
 class Bloch:
-    """β with `right` = kL - β and `left` = kL + β, each modulo 2π.
+    """β with `right` = kL - β and `left` = kL + β, each modulo 2π and shaped (phases, media).
 
-    An order grazes where one of those two vanishes, and the answer then goes like its root. They are
-    kept apart from β so that they keep their relative accuracy.
+    `phases` holds kL for each medium that runs along the row. An order grazes in a medium where one of
+    those two vanishes, and the answer then goes like its root. They are kept apart from β so that they keep
+    their relative accuracy.
     """
 
+    phases: Array
     beta: Array
     right: Array
     left: Array
 
     @classmethod
-    def of_direction(cls, phase: complex, degrees: Array) -> "Bloch":
-        """β = kL cos θ, for `phase` = kL."""
-        half = np.fmod(degrees, 360) / 2
-        right, left = 2 * phase * sindg(half) ** 2, 2 * phase * cosdg(half) ** 2
-        return cls(wrap(phase * cosdg(2 * half)), wrap(right), wrap(left))
+    def of_direction(cls, phases: Array, media: Array, degrees: Array) -> "Bloch":
+        """β = kL cos θ, for each direction in its own one of the `media`."""
+        half, own = np.fmod(degrees, 360)[:, None] / 2, phases[media, None]
+        right, left = 2 * own * sindg(half) ** 2, 2 * own * cosdg(half) ** 2
+        beta, step = (own * cosdg(2 * half))[:, 0], phases - own
+        return cls(phases, wrap(beta), wrap(step + right), wrap(step + left))
 
     @classmethod
-    def rounded(cls, phase: complex, degrees: Array) -> tuple[Array, "Bloch"]:
+    def rounded(cls, phases: Array, media: Array, degrees: Array) -> tuple[Array, "Bloch"]:
         """Which directions have an order near grazing, and their phases were k rounded the other way."""
-        bloch = cls.of_direction(phase, degrees)
-        these = np.flatnonzero(np.minimum(np.abs(bloch.right), np.abs(bloch.left)) < NEAR_GRAZING)
-        return these, cls.of_direction(phase * (1 + 2 * EPSILON), degrees[these])
+        bloch = cls.of_direction(phases, media, degrees)
+        grazing = (np.minimum(np.abs(bloch.right), np.abs(bloch.left)) < NEAR_GRAZING) & (phases != 0)
+        these = np.flatnonzero(grazing.any(axis=1))
+        moved = cls.of_direction(phases * (1 + 2 * EPSILON), media[these], degrees[these])
+        # Another medium's index is rounded too.
+        return these, moved.nudged(2 * EPSILON * phases * (phases != phases[media[these], None]))
 
     @classmethod
-    def at(cls, phase: complex, beta: Array) -> "Bloch":
-        return cls(wrap(beta), wrap(phase - beta), wrap(phase + beta))
+    def at(cls, phases: Array, beta: Array) -> "Bloch":
+        return cls(phases, wrap(beta), wrap(phases - beta[:, None]), wrap(phases + beta[:, None]))
 
     def __len__(self) -> int:
         return len(self.beta)
 
     def __add__(self, other: "Bloch") -> "Bloch":
         """These phases, then the other's."""
-        return Bloch(
-            np.append(self.beta, other.beta),
-            np.append(self.right, other.right),
-            np.append(self.left, other.left),
-        )
+        right, left = np.vstack([self.right, other.right]), np.vstack([self.left, other.left])
+        return Bloch(self.phases, np.append(self.beta, other.beta), right, left)
 
     def __getitem__(self, index: Any) -> "Bloch":
-        return Bloch(self.beta[index], self.right[index], self.left[index])
+        return Bloch(self.phases, self.beta[index], self.right[index], self.left[index])
+
+    def nudged(self, step: Array | float) -> "Bloch":
+        """The same β, were kL larger by a `step` that is too small to add to it."""
+        return Bloch(self.phases, self.beta, self.right + step, self.left + step)
 
     @property
     def keys(self) -> list[bytes]:
         """A name for each phase."""
-        return [pair.tobytes() for pair in np.column_stack([self.right, self.left])]
+        return [gaps.tobytes() for gaps in np.hstack([self.right, self.left])]
 
-    def orders(self, phase: complex, numbers: Array) -> tuple[Array, Array]:
+    def orders(self, medium: int, numbers: Array) -> tuple[Array, Array]:
         """L times the wavenumbers along and across the row of those orders, each (phases, orders).
 
-        Along, it is β + 2πl. Across, it is the root of (kL)² minus its square, with Im ≥ 0.
+        Along, it is β + 2πl. Across, it is the root of that medium's (kL)² minus its square, with Im ≥ 0.
         """
-        along = self.beta[:, None] + 2 * np.pi * numbers
+        along, phase = self.beta[:, None] + 2 * np.pi * numbers, self.phases[medium]
         across = np.ones(along.shape, complex)
-        for small, whole in ((self.right[:, None], phase - along), (self.left[:, None], phase + along)):
+        for gaps, whole in ((self.right, phase - along), (self.left, phase + along)):
+            small = gaps[:, medium, None]
             factor = off_grazing(small) + 2 * np.pi * np.round((whole - small).real / (2 * np.pi))
             across *= np.sqrt(factor.real + 1j * np.abs(factor.imag))
         return along, across

@@ -46,7 +46,3 @@ class Channels:
         return np.concatenate(
             [lu_solve(self.lu, self.ports.probe(sources, side, self.proxies)) for side in (1, -1)]
         )
-
-    def receive(self, tests: Functionals) -> Array:
-        """(tests, channels): what each test reads of a far field of which the channels read given values."""
-        return np.roll(self.emit(tests), len(self.proxies), axis=0).T

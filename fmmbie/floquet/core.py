@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from fmmbie.floquet.lattice import Lattice
+from fmmbie.floquet.stack import LatticeStack
 from fmmbie.fmm.skeleton import SKETCH_SHARE, Skeleton
 from fmmbie.numerics.arrays import Array
 from fmmbie.numerics.dense import LU, lu_inverse
@@ -17,12 +19,12 @@ from fmmbie.runtime.scheduler import Scheduler
 
 @dataclass(frozen=True)
 class Core:
-    """Its unknowns are a and the two grazing waves' amplitudes.
+    """Its unknowns are a and the amplitudes of the two grazing waves in each medium.
 
-    F(β) comes as its bounded `sums` (phases, 2, n, n), and the grazing waves' `weights` (phases, 2).
+    F(β) comes as its bounded `sums` (phases, 2, n, n), and their `weights` (phases, 2, media).
     """
 
-    lattice: Lattice
+    lattice: LatticeStack
     merging: Array  # (n, channels to a side): the strengths that stand for each channel
     neighbours: Array
     outward: Array  # (2, n, interface)
@@ -31,7 +33,7 @@ class Core:
     @classmethod
     def of(
         cls,
-        lattice: Lattice,
+        lattice: LatticeStack,
         neighbours: Array,
         outward: Array,
         inward: Array,
@@ -39,13 +41,12 @@ class Core:
         scheduler: Scheduler,
     ) -> "Core":
         """From the lattice sum, O and R on the channels. Collective."""
-        count = len(lattice.grazing)
-        sketch = lattice.sketch(int(count / SKETCH_SHARE) + 8)
-        (skeleton,) = scheduler.map(lambda _: Skeleton.of_sketch(sketch, accuracy), [None])
-        assert skeleton  # the sketch has room for every channel
-        merging = skeleton.gather(np.eye(count))
-        ways = merging @ outward.reshape(2, count, -1), np.array(np.split(inward, 2, axis=1)) @ merging.T
-        return cls(lattice.between(np.eye(count)[:, skeleton.kept]), merging, neighbours, *ways)
+        skeletons = [_skeleton(part, accuracy, scheduler) for part in lattice.parts.values()]
+        every = [np.eye(len(part.grazing)) for part in lattice.parts.values()]
+        merging = block_diag(*map(Skeleton.gather, skeletons, every))
+        kept = [own[:, skeleton.kept] for own, skeleton in zip(every, skeletons, strict=True)]
+        ways = merging @ np.array(np.split(outward, 2)), np.array(np.split(inward, 2, axis=1)) @ merging.T
+        return cls(lattice.between(kept), merging, neighbours, *ways)
 
     @property
     def size(self) -> int:
@@ -60,12 +61,14 @@ class Core:
         """The systems, each transposed, which is the order that LAPACK takes."""
         r, near, grazing = self.inward.shape[1], len(self.neighbours) // 2, self.lattice.grazing
         phases = np.exp(1j * beta[:, None] * np.r_[-near:0, 1 : near + 1])
-        transposed = np.zeros((len(beta), r + 2, r + 2), complex)
+        waves = 2 * len(grazing)
+        weights = weights.reshape(len(beta), waves)
+        transposed = np.zeros((len(beta), r + waves, r + waves), complex)
         system, block = transposed.swapaxes(1, 2), transposed[:, :r, :r]
         np.matmul(-self.outward.reshape(-1, r).T, returns.swapaxes(1, 2), out=block)
         block -= (phases @ self._neighbours_transposed).reshape(block.shape)
-        system[:, :r, r:] = -(self.inward @ grazing).T
-        system[:, r:, :r] = -bounded(weights)[:, :, None] * (grazing @ self.outward)
+        system[:, :r, r:] = -np.hstack(list(self.inward @ grazing.T))
+        system[:, r:, :r] = -bounded(weights)[:, :, None] * (grazing @ self.outward).reshape(waves, r)
         diagonal = np.einsum("nii->ni", transposed)
         diagonal[:, :r] += 1
         diagonal[:, r:] = 1 / (1 + np.abs(weights))
@@ -74,14 +77,14 @@ class Core:
     def matrices(self, lus: list[LU], sums: Array, returns: Array, weights: Array) -> Array:
         """W(β) on the interface and the core's channels, (phases, size, size)."""
         (count, r, _), n, grazing = returns.shape, len(self.merging), self.lattice.grazing
-        enter, leave = np.zeros((count, r + 2, 2 * n), complex), np.zeros((count, 2 * n, r + 2), complex)
+        media, size = len(grazing), r + 2 * len(grazing)
+        enter, leave = np.zeros((count, size, 2 * n), complex), np.zeros((count, 2 * n, size), complex)
         enter[:, :r], ways = returns, (slice(n), slice(n, None))
         for side, way in enumerate(ways):
             np.matmul(sums[:, side], self.outward[side], out=leave[:, way, :r])
-            enter[:, r + side, way], leave[:, way, r + side] = (
-                bounded(weights)[:, side, None] * grazing,
-                grazing,
-            )
+            waves = slice(r + side * media, r + (side + 1) * media)
+            enter[:, waves, way] = bounded(weights)[:, side, :, None] * grazing
+            leave[:, way, waves] = grazing.T
         result = np.empty((count, self.size, self.size), complex)
         for matrix, lu, entering, leaving in zip(result, lus, enter, leave, strict=True):
             inverse = lu_inverse(lu)
@@ -104,6 +107,13 @@ class Core:
     @cached_property
     def _neighbours_transposed(self) -> Array:
         return self.neighbours.swapaxes(1, 2).reshape(len(self.neighbours), -1)
+
+
+def _skeleton(lattice: Lattice, accuracy: float, scheduler: Scheduler) -> Skeleton:
+    sketch = lattice.sketch(int(len(lattice.grazing) / SKETCH_SHARE) + 8)
+    (skeleton,) = scheduler.map(lambda _: Skeleton.of_sketch(sketch, accuracy), [None])
+    assert skeleton  # the sketch has room for every channel
+    return skeleton
 
 
 def bounded(weights: Array) -> Array:

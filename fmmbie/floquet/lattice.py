@@ -114,10 +114,11 @@ class Lattice:
 
     def unpacked(self, packed: Array) -> Array:
         """From (..., entries) to (..., p, p)."""
-        return packed.take(self._places, axis=-1)
+        return packed.take(self.places, axis=-1)
 
     @cached_property
-    def _places(self) -> Array:
+    def places(self) -> Array:
+        """Of each entry of a matrix, in its packed upper triangle."""
         size = len(self.grazing)
         places, upper = np.empty((size, size), np.intp), np.triu_indices(size)
         places[upper] = places.T[upper] = np.arange(len(upper[0]))

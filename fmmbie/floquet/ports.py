@@ -110,12 +110,8 @@ class Ports:
         """(ports, sources): the charges on the ports that stand for each source."""
         return np.concatenate([self.charges_of(self.probe(sources, side)) for side in (1, -1)])
 
-    def receive(self, tests: Functionals) -> Array:
-        """(tests, ports): what each test reads of a far field with given values on the ports."""
-        return np.roll(self.emit(tests), len(self.points), axis=0).T
-
     def field(self, tests: Functionals, values: Array, which: Array) -> Array:
-        """`receive(tests)[i] @ values[which[i]]` for values (sets, ports, columns), but quicker."""
+        """(tests, columns): what test i reads of the far field that has `values[which[i]]` on the ports."""
         result, which = np.zeros((len(tests), values.shape[2]), complex), np.broadcast_to(which, len(tests))
         for side, part in zip((-1, 1), np.split(values, 2, axis=1), strict=True):
             flat = part.swapaxes(0, 1).reshape(len(self.points), -1)

@@ -12,11 +12,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.core import Core, bounded, each_way
 from fmmbie.floquet.lattice import Lattice
-from fmmbie.floquet.ports import Ports
+from fmmbie.floquet.stack import LatticeStack, PortStack
 from fmmbie.numerics.arrays import Array
 from fmmbie.numerics.dense import LU, lu_of, lu_solve
 from fmmbie.runtime.scheduler import Scheduler
@@ -43,9 +44,10 @@ class NodeStore:
 
 @dataclass(frozen=True)
 class CellProblem:
-    lattice: Lattice
+    ports: PortStack
+    lattice: LatticeStack
     neighbours: Array  # Nₘ for the near m ≠ 0, ascending: (cells, interface, interface)
-    channels: Array  # the charges of each on one side's ports: (points, channels to a side)
+    channels: list[Array]  # by medium, the charges of each on one side's ports: (points, channels to a side)
     outward: Array  # O: (channels, interface)
     inward: Array  # R: (interface, channels)
     core: Core
@@ -55,9 +57,9 @@ class CellProblem:
     @classmethod
     def of(
         cls,
-        ports: Ports,
+        ports: PortStack,
         neighbours: Array,
-        channels: Array,
+        channels: list[Array],
         outward: Array,
         inward: Array,
         accuracy: float,
@@ -65,10 +67,10 @@ class CellProblem:
     ) -> "CellProblem":
         """Collective."""
         with scheduler.stage("lattice sum"):
-            lattice = Lattice.of(ports, scheduler)
-            with scheduler.shared("core", parts=len(lattice.terms)):
+            lattice = LatticeStack({m: Lattice.of(own, scheduler) for m, own in ports.parts.items()})
+            with scheduler.shared("core", parts=len(lattice.parts[0].terms)):
                 core = Core.of(lattice.between(channels), neighbours, outward, inward, accuracy, scheduler)
-        return cls(lattice, neighbours, channels, outward, inward, core)
+        return cls(ports, lattice, neighbours, channels, outward, inward, core)
 
     @property
     def interface(self) -> int:
@@ -76,7 +78,7 @@ class CellProblem:
 
     @property
     def size(self) -> int:
-        return self.interface + len(self.lattice.ports)
+        return self.interface + len(self.ports)
 
     @property
     def narrow_size(self) -> int:
@@ -95,30 +97,34 @@ class CellProblem:
 
     def at(self, bloch: Bloch, ports: bool = True) -> "CellSystems":
         """At this rank's own phases. Without `ports` they cannot `respond`. Collective."""
-        deltas = np.column_stack([bloch.right, bloch.left])
-        weights, grazing = self.lattice.weights(deltas)
-        on_ports = self.lattice.sums(weights) if ports else weights[:, :, :0]
+        weights, grazing = self.lattice.weights(bloch)
+        on_ports = self.lattice.sums(weights) if ports else grazing[:, :, :0]
         return CellSystems(self, bloch, self.core.lattice.sums(weights), on_ports, grazing)
+
+    @cached_property
+    def charges(self) -> Array:
+        """Those of all the channels, on all the ports of one side."""
+        return block_diag(*self.channels)
 
     def widened(self, forcing: Array) -> Array:
         """A forcing (..., interface + channels, columns) as one on the interface and the ports."""
-        return each_way(self.channels, forcing)
+        return each_way(self.charges, forcing)
 
     def narrowed(self, state: Array) -> Array:
         """A state (..., interface + ports, columns) as one on the interface and the channels."""
-        return each_way(self.channels.T, state)
+        return each_way(self.charges.T, state)
 
     def sent(self, incoming: Array) -> Array:
         """O a as charges on the ports, (..., 2, points, columns), for a (..., interface, columns)."""
-        return self.channels @ (self.outward.reshape(2, -1, self.interface) @ incoming[..., None, :, :])
+        return self.charges @ (self.outward.reshape(2, -1, self.interface) @ incoming[..., None, :, :])
 
 
 @dataclass(frozen=True)
 class CellSystems:
     """The cell problem at a few phases.
 
-    F(β) is a bounded part, packed, plus a grazing wave of rank one with the `weights` (phases, 2). That
-    wave's two amplitudes are unknowns beside a, and stay finite at a Wood anomaly.
+    F(β) is a bounded part, packed, plus grazing waves of rank one with the `weights` (phases, 2, media).
+    Their amplitudes are unknowns beside a, and stay finite at a Wood anomaly.
     """
 
     problem: CellProblem
@@ -137,14 +143,15 @@ class CellSystems:
         problem, grazing = self.problem, self.problem.lattice.grazing
         count, r, columns = len(self.bloch), problem.interface, forcing.shape[-1]
         sums = problem.lattice.unpacked(self.on_ports)
-        charges = forcing[..., r:, :].reshape(*forcing.shape[:-2], 2, len(grazing), columns)
+        charges = forcing[..., r:, :].reshape(*forcing.shape[:-2], 2, grazing.shape[1], columns)
         passed = sums @ charges
-        arriving = (problem.channels.T @ passed).reshape(count, len(problem.outward), columns)
-        rhs = np.empty((count, r + 2, columns), complex)
+        arriving = (problem.charges.T @ passed).reshape(count, len(problem.outward), columns)
+        rhs = np.empty((count, r + 2 * len(grazing), columns), complex)
         rhs[:, :r] = forcing[..., :r, :] + problem.inward @ arriving
-        rhs[:, r:] = bounded(self.weights)[:, :, None] * (grazing @ charges)
+        rhs[:, r:] = (bounded(self.weights)[..., None] * (grazing @ charges)).reshape(rhs[:, r:].shape)
         solved = np.array([lu_solve(lu, own) for lu, own in zip(self._factors, rhs, strict=True)])
-        passed += sums @ problem.sent(solved[:, :r]) + grazing[:, None] * solved[:, r:, None]
+        passed += sums @ problem.sent(solved[:, :r])
+        passed += grazing.T @ solved[:, r:].reshape(count, 2, len(grazing), columns)
         return np.concatenate([solved[:, :r], passed.reshape(count, problem.size - r, columns)], axis=1)
 
     def core_matrices(self) -> Array:

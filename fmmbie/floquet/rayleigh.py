@@ -37,6 +37,10 @@ class RayleighExpansion:
     local_cells: Array
     local: Array
 
+    @property
+    def medium(self) -> int:
+        return self.rayleigh_lines.media[self.edge]
+
     def _terms(self, states: Array) -> Array:
         """(phases, near cells and then the far ones, samples, columns), without their phases."""
         interface = self.near.shape[2]
@@ -72,7 +76,9 @@ class RayleighExpansion:
         """
         coarse, basis, split = self.integral.rule, self.sources[1], self.integral.mix.shape[1]
         reach += len(self.near) // 2 + 1
-        fine = resolving(coarse, height / self.rayleigh_lines.box.period, reach, self.rayleigh_lines.accuracy)
+        fine = resolving(
+            coarse, [self.medium], height / self.rayleigh_lines.period, reach, self.rayleigh_lines.accuracy
+        )
         while squared and (sharp := (fine.pole.imag != 0) & (4 * fine.half > np.abs(fine.pole.imag))).any():
             fine = fine.split(1 + sharp)
         responses = self.integral.responses.reshape(
@@ -94,8 +100,8 @@ class RayleighExpansion:
         """(1 or 3, points, waves), at `x` from the centre of `cell` and `height` beyond the edge."""
         rayleigh_lines, (cells, _, mix) = self.rayleigh_lines, self.sources
         result = np.empty((1 + 2 * gradient, len(x), mix.shape[2]), complex)
-        for _, band in groups(np.log2(1 + height / (2 * rayleigh_lines.box.period)).astype(int) // 2):
-            orders = rayleigh_lines.orders(height[band].min())
+        for _, band in groups(np.log2(1 + height / (2 * rayleigh_lines.period)).astype(int) // 2):
+            orders = rayleigh_lines.orders(self.edge, height[band].min())
             rule, amplitudes = self.spectrum(height[band].max(), orders)
             targets = np.unique(cell[band])
             size = len(rule) * (len(cells) + mix[0].size + len(orders) * mix.shape[2])
@@ -112,8 +118,8 @@ class RayleighExpansion:
         self, bloch: Bloch, orders: Array, plane: Array, which: Array, x: Array, height: Array, gradient: bool
     ) -> Array:
         """Σ plane[which] exp(iαx + iγ height), with amplitudes (cells, nodes, orders, waves)."""
-        period, waves = self.rayleigh_lines.box.period, plane.shape[3]
-        along, across = (part / period for part in bloch.orders(self.rayleigh_lines.phase, orders))
+        period, waves = self.rayleigh_lines.period, plane.shape[3]
+        along, across = (part / period for part in bloch.orders(self.medium, orders))
         factors = np.array([1 + 0 * along, 1j * along, 1j * (1 - 2 * self.edge) * across][: 1 + 2 * gradient])
         result = np.empty((len(factors), len(x), waves), complex)
         crowded = np.bincount(which)[which] > 2 * LEVELS
@@ -155,7 +161,8 @@ class RayleighExpansion:
         while start < len(order):
             low = ordered[start]
             top = low + min(
-                7 * rayleigh_lines.box.period / abs(rayleigh_lines.phase), 0.8 * (rayleigh_lines.margin + low)
+                7 * rayleigh_lines.period / abs(rayleigh_lines.phases[self.edge]),
+                0.8 * (rayleigh_lines.margin + low),
             )
             stop = int(np.searchsorted(ordered, top, side="right"))
             levels, place = np.unique(ordered[start:stop], return_inverse=True)

@@ -1,5 +1,6 @@
 """Refine an IFB rule for the known phases of points and sources far from the row, and for beams."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,22 +13,27 @@ NARROWEST = 1e-9  # half a panel, in t
 FINE_ORDER = 24  # at least, on the panels that resolve a point's phase
 
 
-def resolving(coarse: Rule, height: float, reach: float, accuracy: float, over_root: bool = False) -> Rule:
-    """A finer rule for what `coarse` resolves times exp(iβ reach + iγL height).
+def resolving(
+    coarse: Rule, media: Sequence[int], height: float, reach: float, accuracy: float, over_root: bool = False
+) -> Rule:
+    """A finer rule for what `coarse` resolves times exp(iβ reach + iγL height), with the γ of those `media`.
 
     With `over_root` that factor is also divided by γL, as in a source's expansion.
     """
-    phase = coarse.phase
+    phase = np.abs(coarse.phases[list(media)]).max()
     # A product of two polynomials needs each panel halved at least.
     rule = replace(coarse, order=max(coarse.order, FINE_ORDER)).split(np.full(len(coarse.arc), 2))
     # The lower heights show where the highest one's evanescent waves begin.
     heights = height * 0.125 ** np.arange(1 + np.log1p(height) / np.log(8))
-    accuracy = max(accuracy, 20 * EPSILON * (1 + abs(phase) * height + 3 * reach))
-    grazing = np.unique(np.outer([1, -1], round(phase.real / (2 * np.pi)) + np.arange(-1, 2)))
+    accuracy = max(accuracy, 20 * EPSILON * (1 + phase * height + 3 * reach))
+    grazing = {
+        m: np.unique(np.outer([1, -1], round(coarse.phases[m].real / (2 * np.pi)) + np.arange(-1, 2)))
+        for m in media
+    }
     pending = np.ones(len(rule.arc), bool)
     while pending.any():
         trial = rule[pending]
-        across = trial.bloch.orders(phase, grazing)[1][:, :, None]
+        across = np.hstack([trial.bloch.orders(m, own)[1] for m, own in grazing.items()])[:, :, None]
         phases = np.exp(1j * (across * heights + reach * trial.bloch.beta.real[:, None, None]))
         weighted = trial.jacobian[:, :, None] * (phases / across if over_root else phases).reshape(
             *trial.t.shape, -1

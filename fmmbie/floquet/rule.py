@@ -1,10 +1,10 @@
 """The rule for the inverse Floquet–Bloch transform, (1/2π) ∫ f(β) exp(iβj) dβ.
 
-Four arcs leave the branch points β = ±κ, κ = Re kL mod 2π, and meet at 0 and π. On an arc of length
-l, the distance l (1 - cos(πt/2)) from the branch point takes the root out of f. Each panel of t
-interpolates f dβ/dt, and the interpolant is integrated exactly against the phase, so that a far cell
-needs no more nodes than a near one. A panel may be centred on a pole of f, which then divides its
-interpolant.
+Each medium that runs along the row has the branch points β = ±κ, κ = Re kL mod 2π. Two arcs leave each,
+and meet the next one's half way, or end at 0 or π. On an arc of length l, the distance l (1 - cos(πt/2))
+from the branch point takes the root out of f. Each panel of t interpolates f dβ/dt, and the interpolant is
+integrated exactly against the phase, so that a far cell needs no more nodes than a near one. A panel may be
+centred on a pole of f, which then divides its interpolant.
 """
 
 from collections.abc import Iterator
@@ -21,6 +21,7 @@ from fmmbie.numerics.legendre import Gauss, gauss
 NODES_TO_A_DIGIT = 2.8  # on a whole arc, which then seldom needs halving unless there is a pole near it
 NODES_TO_A_RADIAN = 0.39  # a polynomial needs π nodes to a turn, but little goes the whole way
 MOST_ORDER = 64
+OFF_AXIS = 1.0  # Im kL from which a layer's branch point is too far from the contour to need arcs
 OVERSAMPLED = gauss(64)
 # Down a steepest-descent path, exp(-v²) is integrated over v in [0, 6.5].
 _DESCENT = 3.25 * (gauss(48).nodes + 1)
@@ -35,7 +36,8 @@ class Rule:
     or moves there under loss, and -1 if below.
     """
 
-    phase: complex  # kL
+    phases: Array  # kL, by medium
+    branches: Array  # the distinct κ, ascending in [0, π]
     arc: Array
     low: Array
     high: Array
@@ -46,21 +48,24 @@ class Rule:
 
     @classmethod
     def uniform(
-        cls, phase: complex, nodes: int | None, accuracy: float, shift: float = 0.0, height: float = 0.0
+        cls, phases: Array, nodes: int | None, accuracy: float, shift: float = 0.0, height: float = 0.0
     ) -> "Rule":
         """Equal panels with at least `nodes` nodes in all, or else one to an arc, to start adapting from.
 
         Along an arc, an order that nearly grazes turns its phase across a box that is `height` periods tall.
         """
-        kappa = abs(float(wrap(phase.real)))
-        arc = np.flatnonzero(np.array([kappa, np.pi - kappa] * 2))
+        felt = (phases != 0) & (phases.imag < phases[0].imag + OFF_AXIS)
+        branches = np.unique(np.abs(wrap(phases[felt].real)))
+        lengths = _arc_lengths(branches)
+        arc = np.flatnonzero(np.tile(lengths, 2))
         enough = 2 * int(np.clip(1 - NODES_TO_A_DIGIT * np.log10(accuracy) / 2, 8, 16))
-        radians = height * np.sqrt(2 * phase.real * max(kappa, np.pi - kappa))
+        radians = height * np.sqrt(2 * phases[felt].real.max() * lengths.max())
         enough = max(enough, 2 * int((NODES_TO_A_RADIAN * radians - 1.5 * np.log10(accuracy)) / 2))
         each = -(-nodes // len(arc)) if nodes else enough
         pieces = -(-each // MOST_ORDER)
         zero = np.zeros(len(arc))
-        whole = cls(phase, arc, zero, zero + 1, zero + complex(np.nan), zero, -(-each // pieces), shift)
+        order, no_pole = -(-each // pieces), zero + complex(np.nan)
+        whole = cls(phases, branches, arc, zero, zero + 1, no_pole, zero, order, shift)
         return whole.split(np.full(len(arc), pieces))
 
     def __len__(self) -> int:
@@ -106,10 +111,11 @@ class Rule:
 
     def bloch_at(self, panel: Array, t: Array) -> Bloch:
         start, step = self._arcs[0][panel], self.direction[panel] * self._distance(panel, t)
-        kappa, loss, shift = wrap(self.phase.real), 1j * self.phase.imag, 1j * self.shift
-        right, left = wrap(kappa - start) - step, wrap(kappa + start) + step
+        kappa, loss, shift = wrap(self.phases.real), 1j * self.phases.imag, 1j * self.shift
+        right = wrap(kappa - start[:, None]) - step[:, None]
+        left = wrap(kappa + start[:, None]) + step[:, None]
         beta = start + step + shift if self.shift else start + step
-        return Bloch(beta, right + (loss - shift), left + (loss + shift))
+        return Bloch(self.phases, beta, right + (loss - shift), left + (loss + shift))
 
     def pieces(self, wanted: Array) -> Array:
         """A pole must stay in the middle of a panel, so it takes an odd number."""
@@ -227,7 +233,12 @@ class Rule:
 
     @cached_property
     def _arcs(self) -> tuple[Array, Array, Array]:
-        """For each panel: its branch point, its direction, and its arc's length. Even arcs run to 0."""
-        kappa = abs(float(wrap(self.phase.real)))
-        sign, outer = np.where(self.arc < 2, 1.0, -1.0), self.arc % 2 == 1
-        return sign * kappa, np.where(outer, sign, -sign), np.where(outer, np.pi - kappa, kappa)
+        """For each panel: its branch point, its direction, and its arc's length. Even arcs run towards 0."""
+        negative, arc = np.divmod(self.arc, 2 * len(self.branches))
+        sign, outer = 1.0 - 2 * negative, arc % 2 == 1
+        return sign * self.branches[arc // 2], np.where(outer, sign, -sign), _arc_lengths(self.branches)[arc]
+
+
+def _arc_lengths(branches: Array) -> Array:
+    """Those in [0, π], in ascending order of place."""
+    return np.concatenate([branches[:1], np.repeat(np.diff(branches) / 2, 2), np.pi - branches[-1:]])

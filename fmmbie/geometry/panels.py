@@ -22,7 +22,7 @@ _ANALYSIS = np.linalg.inv(chebvander(SAMPLES, len(SAMPLES) - 1))
 class Panels:
     """Panel p is y(t) = start.anchor[p] + Σ series[p, n] Tₙ(t) for t in [-1, 1].
 
-    The obstacle lies to its left. Neighbours hold their common end as the very same point.
+    Its inner medium lies to its left. Neighbours hold their common end as the very same point.
     """
 
     start: Points
@@ -124,6 +124,7 @@ class Cuts:
     high: Array
     order: int  # nodes to a panel
     zoned: Array  # for each arc, whether it starts at a corner that has a corner zone
+    junctions: tuple[bool, bool] = (False, False)  # whether the head and the tail of an open edge have zones
 
     def split(self, pieces: Array) -> "Cuts":
         """Divide each panel into that many equal pieces."""
@@ -150,15 +151,22 @@ class Cuts:
         """(corners, 4): the two panels before each corner and the two after it."""
         return (np.flatnonzero(self.corners)[:, None] + np.arange(-2, 2)) % len(self.arc)
 
-    def trace(self, shape: Shape, turn: Any = 1, centre: Any = 0) -> Panels:
+    @property
+    def end_zones(self) -> Array:
+        """(junctions, 2): the inner and the outer panel at each end that has a zone."""
+        return np.array([[0, 1], [-1, -2]])[list(self.junctions)] % len(self.arc)
+
+    def trace(self, shape: Shape, turn: Any = 1, centre: Any = 0, tips: Points | None = None) -> Panels:
         """The panels of `centre + turn · shape`, or of several such, one after another.
 
-        Each arc starts at a plain float.
+        Each arc starts at a plain float, except that an open edge starts and ends exactly at its `tips`.
         """
         turn, centre = np.reshape(turn, (-1, 1)), np.reshape(centre, (-1, 1))
         velocity = (turn[:, :, None] * self.velocity(shape, SAMPLES)).reshape(-1, len(SAMPLES))
         arcs = np.arange(len(shape.corners))
-        pins = centre + turn * shape.position(arcs, np.zeros(len(arcs)))
+        pins = Points.at(centre + turn * shape.position(np.append(arcs, 0), np.zeros(len(arcs) + 1)))
+        if tips is not None:
+            pins.anchor[:, [0, -1]], pins.offset[:, [0, -1]] = tips.anchor, tips.offset
         first = np.searchsorted(self.arc, arcs)
         # On this grid the chords add up without rounding.
         chords = chord(velocity).reshape(len(turn), -1)
@@ -166,10 +174,12 @@ class Cuts:
         coarse = np.round(chords / grid) * grid
         way = [np.hstack([0 * grid, np.cumsum(part, axis=1)]) for part in (coarse, chords - coarse)]
         whole = [np.diff(part[:, [*first, -1]]) for part in way]
-        miss = Points.at(np.roll(pins, -1, axis=1)) - Points(pins, whole[1]).shifted(whole[0])
+        miss = pins[:, 1:] - Points(pins.anchor[:, :-1], pins.offset[:, :-1] + whole[1]).shifted(whole[0])
         far, near = (part[:, :-1] - part[:, first[self.arc]] for part in way)
-        start = Points(pins[:, self.arc], near + miss[:, self.arc] * self.low).shifted(far)
+        own = pins[:, self.arc]
+        start = Points(own.anchor, own.offset + near + miss[:, self.arc] * self.low).shifted(far)
         end = start[:, np.roll(np.arange(len(self.arc)), -1)]
+        end.anchor[:, -1], end.offset[:, -1] = pins.anchor[:, -1], pins.offset[:, -1]
         return Panels.between(start.ravel(), end.ravel(), velocity, self.order)
 
 

@@ -6,7 +6,8 @@ from math import prod
 import numpy as np
 from numpy.polynomial import legendre
 
-from fmmbie.geometry.locate import Feet, Outline, overlapping, within
+from fmmbie.geometry.locate import Feet, overlapping, within
+from fmmbie.geometry.outline import Outline
 from fmmbie.geometry.panels import Cuts, Panels
 from fmmbie.geometry.points import Points
 from fmmbie.geometry.shapes import Shape
@@ -32,22 +33,30 @@ def most_radians(order: int, accuracy: float) -> float:
     return min(RADIANS_TO_A_NODE * order, (accuracy * prod(range(1, 2 * order, 2))) ** (1 / order))
 
 
-def first_cuts(shape: Shape, order: int, corners: Array) -> Cuts:
-    """One panel to an arc, and a zone of four of about equal length at each of those `corners`."""
+def first_cuts(shape: Shape, order: int, corners: Array, at_ends: tuple[float, float] = (0, 0)) -> Cuts:
+    """One panel to an arc, and a zone of four of about equal length at each of those `corners`.
+
+    An end at a junction gets two panels, whose length is in `at_ends`.
+    """
     arcs = np.arange(len(corners))
     leaving, arriving = (np.abs(shape.velocity(arcs, np.full(len(arcs), t))) for t in (0.0, 1.0))
     length = ZONE_SHARE * np.minimum(leaving, np.roll(arriving, 1)) * corners
+    lengths = np.array([length, np.roll(length, -1)])
+    lengths[[0, 1], [0, -1]] += at_ends
     # Four-bit widths stay exact when taken from 1 and halved.
-    mantissa, exponent = np.frexp([length / leaving, np.roll(length, -1) / arriving])
+    mantissa, exponent = np.frexp(lengths / [leaving, arriving])
     head, tail = np.ldexp(np.floor(16 * mantissa + 1e-9) / 16, exponent)
     marks = np.column_stack([0 * head, head, 2 * head, 1 - 2 * tail, 1 - tail, 1 + 0 * tail])
     arc, place = np.nonzero(np.diff(marks) > 0)
-    return Cuts(arc, marks[arc, place], marks[arc, place + 1], order, corners)
+    return Cuts(
+        arc, marks[arc, place], marks[arc, place + 1], order, corners, (at_ends[0] > 0, at_ends[1] > 0)
+    )
 
 
 def split(cuts: Cuts, pieces: Array) -> Cuts:
-    """Cut as asked, but a corner zone only by halving its inner panels, which makes the next corner zone."""
-    pieces, corner_zones = pieces.copy(), cuts.corner_zones
+    """Cut as asked, but a zone only by halving its inner panels, which makes the next zone."""
+    pieces, corner_zones, end_zones = pieces.copy(), cuts.corner_zones, cuts.end_zones
+    pieces[end_zones[:, 0]] = 1 + (pieces[end_zones] > 1).any(axis=1)
     pieces[corner_zones[:, 1:3]] = 1 + (pieces[corner_zones] > 1).any(axis=1, keepdims=True)
     return cuts.split(pieces)
 
@@ -83,7 +92,7 @@ def for_shape(shape: Shape, cuts: Cuts, wavenumber: complex, longest: float, acc
 
 def even_out(cuts: Cuts, need: Array) -> Cuts:
     """Repeated splitting overshoots. Cut each run of ordinary panels afresh, by what they `need`."""
-    fixed = np.isin(np.arange(len(need)), cuts.corner_zones)
+    fixed = np.isin(np.arange(len(need)), np.append(cuts.corner_zones, cuts.end_zones))
     first = np.flatnonzero(fixed | np.roll(fixed, 1) | (cuts.low == 0))
     total = np.add.reduceat(need, first)
     sizes = np.diff([*first, len(need)])
@@ -118,7 +127,7 @@ def gaps(panels: Panels, body: Array, others: Outline) -> tuple[Array, Array, Ar
     """How each panel faces the bodies near it: the panel, the other body, the least distance, and ρ.
 
     Across a gap, the density is singular about where the distance, continued to complex t, is zero;
-    ρ is the Bernstein ellipse there. The distance is negative inside the other body. `body` gives
+    ρ is the Bernstein ellipse there. The distance is negative on the other's inner side. `body` gives
     each panel's own number in `others`.
     """
     lengths = panels.lengths
@@ -127,7 +136,7 @@ def gaps(panels: Panels, body: Array, others: Outline) -> tuple[Array, Array, Ar
     )
     samples, normal = panels.points(ENDS_AND_MIDDLE)[panel], -1j * panels.velocities(ENDS_AND_MIDDLE)[panel]
     normal /= np.abs(normal)
-    own = others.body[other] == body[panel]
+    own = others.meet(others.body[other], body[panel])
     chosen = _could_be_nearest(
         samples.z, normal, others.panels, other, own, panel * (others.body[-1] + 1) + others.body[other]
     )
@@ -141,7 +150,7 @@ def gaps(panels: Panels, body: Array, others: Outline) -> tuple[Array, Array, Ar
     feet = Feet.find(others.panels, np.repeat(other, 3), samples.ravel())
     distance, height = np.abs(feet.gap).reshape(-1, 3), dot(feet.gap, feet.normal).reshape(-1, 3)
     square = np.abs(height) > 0.999 * distance
-    # Of its own body, a panel heeds only parts that look back at it across open water.
+    # Of its own edge and those that it meets, a panel heeds only parts that face it across open water.
     facing = (
         square & (height > 1e-9 * lengths[panel, None]) & (dot(normal, feet.normal.reshape(-1, 3)) < -0.5)
     )

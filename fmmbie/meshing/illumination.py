@@ -1,6 +1,5 @@
 """The incident waves, sorted by the way in which they reach the cells."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,76 +7,49 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.special import cosdg, sindg
 
-from fmmbie.errors import InputError
 from fmmbie.floquet.beam import Beam
 from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.rayleigh_lines import DECAYED
 from fmmbie.geometry.points import Points
-from fmmbie.meshing.layout import Locator
+from fmmbie.meshing.sources import Sources
 from fmmbie.numerics.arrays import Array, chunks, groups
-from fmmbie.potentials import kernels
-from fmmbie.potentials.body import Body
+from fmmbie.potentials import kernels, sided
 from fmmbie.potentials.boundary import Boundary
-from fmmbie.potentials.kernels import Functionals, probes
-from fmmbie.problem.incident import GaussianBeam, GuidedWave, Incident, PlaneWave, PointSource
-
-
-@dataclass(frozen=True)
-class Sources:
-    """Point sources, each relative to its `cell`.
-
-    One inside a penetrable body has that body's number as its `host`, and the others -1. A `remote`
-    one is outside the box of the cells, and reaches the row through its Rayleigh expansion.
-    """
-
-    wave: Array
-    functionals: Functionals
-    cell: Array
-    host: Array
-    remote: Array
-
-    def __len__(self) -> int:
-        return len(self.wave)
-
-    def __getitem__(self, index: Array) -> "Sources":
-        return Sources(
-            self.wave[index], self.functionals[index], self.cell[index], self.host[index], self.remote[index]
-        )
-
-    @classmethod
-    def place(cls, waves: Sequence[Incident], locator: Locator, band: tuple[float, float]) -> "Sources":
-        """Sources between the heights `band` go in the box."""
-        found = {i: wave for i, wave in enumerate(waves) if isinstance(wave, PointSource)}
-        z = np.array([complex(*wave.position) for wave in found.values()], complex)
-        cell, place = locator.locate(z)
-        for number, kind, body, on in zip(
-            found, locator.layout.kind(cell), place.body, place.on_boundary, strict=True
-        ):
-            host = locator.layout.contents[kind][body] if body >= 0 else None
-            if on or (host and not host.obstacle.boundary.refraction):
-                where = "on a boundary" if on else f"inside {host}, which is solid"
-                raise InputError("source", f"{found[number].position} is {where}; move it into the open")
-        functionals = source_functionals(list(found.values()), place.points)
-        return cls(
-            np.array(list(found), int), functionals, cell, place.body, (z.imag < band[0]) | (z.imag > band[1])
-        )
-
-
-def source_functionals(sources: Sequence[PointSource], points: Points) -> Functionals:
-    """Each is a unit charge, or else its dipole."""
-    moment = np.array([complex(*source.dipole or (0, 0)) for source in sources], complex)
-    charge = np.array([source.dipole is None for source in sources], float)
-    return Functionals(points, np.exp(1j * np.angle(moment)), charge, np.abs(moment))
+from fmmbie.potentials.kernels import probes
+from fmmbie.potentials.sided import Sided
+from fmmbie.problem.incident import GaussianBeam, GuidedWave, Incident, PlaneWave
+from fmmbie.problem.materials import Material
 
 
 @dataclass(frozen=True)
 class Illumination:
+    """A wave is incident in one medium, and is part of that medium's representation alone."""
+
     k: complex
     period: float
+    media: tuple[Material, ...]  # those that run along the row, from the cover on
+    bottom: int  # the one that fills all below
     near: int  # cells on either side that a source in the box reaches directly
-    levels: tuple[float, float]  # the lowest and highest point of any obstacle
+    levels: tuple[float, float]  # the lowest and highest point of any edge
     waves: tuple[Incident, ...]
     sources: Sources
+
+    @cached_property
+    def wavenumbers(self) -> Array:
+        """Of the media that run along the row; zero in a solid."""
+        return self.k * np.array([material.refraction for material in self.media], complex)
+
+    @property
+    def phases(self) -> Array:
+        return self.wavenumbers * self.period
+
+    def arrives_in(self, degrees: Array | float) -> Array:
+        """The medium through which a wave comes, at each such angle of incidence."""
+        return np.where(sindg(np.fmod(degrees, 360)) < 0, self.bottom, 0)
+
+    def carries_far(self, medium: int) -> bool:
+        """Whether waves cross that medium without loss."""
+        return self.media[medium].lossless and self.media[medium].refraction.real > 0
 
     @cached_property
     def planes(self) -> Array:
@@ -90,7 +62,11 @@ class Illumination:
     @cached_property
     def beams(self) -> dict[int, Beam]:
         waves = {i: wave for i, wave in enumerate(self.waves) if isinstance(wave, GaussianBeam)}
-        return {i: Beam.of(wave, self.k, self.period, row=self.near > 0) for i, wave in waves.items()}
+        media = {i: int(self.arrives_in(wave.angle_deg)) for i, wave in waves.items()}
+        return {
+            i: Beam.of(waves[i], medium, complex(self.wavenumbers[medium]), self.period, row=self.near > 0)
+            for i, medium in media.items()
+        }
 
     @cached_property
     def from_afar(self) -> tuple[Array, Array]:
@@ -105,7 +81,7 @@ class Illumination:
 
     @cached_property
     def bloch(self) -> Bloch:
-        return Bloch.of_direction(self.k * self.period, self.degrees)
+        return Bloch.of_direction(self.phases, self.arrives_in(self.degrees), self.degrees)
 
     @cached_property
     def remote(self) -> Sources:
@@ -113,8 +89,8 @@ class Illumination:
 
     @cached_property
     def boxed(self) -> Sources:
-        """The sources that radiate into the outer medium from inside the box."""
-        return self.sources[~self.sources.remote & (self.sources.host < 0)]
+        """The sources that radiate along the row from inside the box."""
+        return self.sources[~self.sources.remote & (self.sources.medium < len(self.media))]
 
     @cached_property
     def sizes(self) -> Array:
@@ -125,21 +101,29 @@ class Illumination:
         )
         return sizes
 
-    def plane_traces(self, tests: Functionals) -> Array:
+    def plane_traces(self, tests: Sided) -> Array:
         """(tests, plane waves), in cell 0."""
-        return tests.plane_waves(self.k * cosdg(self.degrees), -self.k * sindg(self.degrees))
+        traces = np.empty((len(tests), len(self.planes)), complex)
+        for medium, these in groups(self.arrives_in(self.degrees)):
+            k, degrees = self.wavenumbers[medium], self.degrees[these]
+            traces[:, these] = tests.plane_waves(medium, k * cosdg(degrees), -k * sindg(degrees))
+        return traces
 
-    def beam_traces(self, tests: Functionals, cells: Array) -> Array:
+    def beam_traces(self, tests: Sided, cells: Array) -> Array:
         """(cells, tests, beams)."""
-        each = np.tile(np.arange(len(tests)), len(cells))
-        traces = [beam.traces(tests[each], cells.repeat(len(tests))) for beam in self.beams.values()]
-        return np.transpose(traces).reshape(len(cells), len(tests), len(self.beams))
+        traces = np.zeros((len(cells), len(tests), len(self.beams)), complex)
+        for column, beam in enumerate(self.beams.values()):
+            places, own = tests.within(beam.medium)
+            each = np.tile(np.arange(len(own)), len(cells))
+            traces[:, places, column] = beam.traces(own[each], cells.repeat(len(own))).reshape(len(cells), -1)
+        return traces
 
-    def beam_patterns(self, degrees: Array) -> Array:
-        """(angles, waves): the beams' own far fields."""
+    def beam_patterns(self, degrees: Array, medium: int = 0) -> Array:
+        """(angles, waves): the own far fields of the beams in that medium."""
         patterns = np.zeros((len(degrees), len(self.waves)), complex)
         for wave, beam in self.beams.items():
-            patterns[:, wave] = beam.far_field(cosdg(degrees) + 1j * sindg(degrees))
+            if beam.medium == medium:
+                patterns[:, wave] = beam.far_field(cosdg(degrees) + 1j * sindg(degrees))
         return patterns
 
     def source_traces(
@@ -147,86 +131,82 @@ class Illumination:
     ) -> tuple[Array, Array, Array]:
         """What sources send straight to those rows in `cells`: the place, the wave, and (rows, pairs)."""
         sources, distance = self.sources, self.sources.cell - cells[:, None]
-        reaches = np.where(sources.remote, remote, np.abs(distance) <= self.near * (sources.host < 0))
-        place, source = np.nonzero(reaches)
-        functionals = sources.functionals[source].shifted(distance[place, source] * self.period)
-        traces = kernels.matrix(self.k, boundary.tests[rows], functionals)
-        for host, pairs in groups(sources.host[source]):
-            if host >= 0:
-                body, own = boundary.bodies[host], np.flatnonzero(boundary.body_of[rows] == host)
-                tests = body.sides[1].tests[rows[own] - boundary.first_unknown[host]]
-                traces[:, pairs] = 0
-                traces[np.ix_(own, pairs)] = body.material.source_strength * kernels.matrix(
-                    body.sides[1].k, tests, functionals[pairs]
-                )
-        return place, sources.wave[source], traces
+        place, source = np.nonzero(np.where(sources.remote, remote, np.abs(distance) <= self._reach(sources)))
+        moved = sources.sided[source].shifted(distance[place, source] * self.period)
+        return place, sources.wave[source], sided.matrix(boundary.wavenumbers, boundary.tests[rows], moved)
 
-    def remote_traces(self, tests: Functionals, bloch: Bloch) -> Array:
+    def remote_traces(self, tests: Sided, bloch: Bloch) -> Array:
         """(phases, tests, remote sources and beams): their traces' Floquet–Bloch transform, from cell 0.
 
-        For a source it is Σ (i / 2Lγ) exp(iα(x - x₀) + iγ|y - y₀|) over the orders.
+        For a source it is Σ (iρ / 2Lγ) exp(iα(x - x₀) + iγ|y - y₀|) over the orders.
         """
         traces = np.empty((len(bloch), len(tests), len(self.from_afar[0])), complex)
-        for side, edge, these, distance in self._remote_sides():
-            most = int(np.hypot(abs(self.k), DECAYED / distance) * self.period / (2 * np.pi) + 1.5)
-            along, across = bloch.orders(self.k * self.period, np.arange(-most, most + 1))
+        for side, medium, edge, these, distance in self._remote_sides():
+            most = int(
+                np.hypot(abs(self.wavenumbers[medium]), DECAYED / distance) * self.period / (2 * np.pi) + 1.5
+            )
+            along, across = bloch.orders(medium, np.arange(-most, most + 1))
             kx, ky = along.ravel() / self.period, side * across.ravel() / self.period
-            sent = self.remote.functionals[these].plane_waves(-kx, ky, edge).T.reshape(*along.shape, -1)
-            read = tests.plane_waves(kx, -ky, edge).reshape(len(tests), *along.shape).swapaxes(0, 1)
+            sent = self.remote.sided[these].plane_waves(medium, -kx, ky, edge).T.reshape(*along.shape, -1)
+            read = tests.plane_waves(medium, kx, -ky, edge).reshape(len(tests), *along.shape).swapaxes(0, 1)
             traces[:, :, these] = read @ (0.5j / across[:, :, None] * sent)
         for column, beam in enumerate(self.beams.values(), len(self.remote)):
             directions, amplitudes = beam.transform(bloch, beam.orders)
-            read = tests.plane_waves(beam.k * directions.real.ravel(), beam.k * directions.imag.ravel())
+            read = tests.plane_waves(
+                beam.medium, beam.k * directions.real.ravel(), beam.k * directions.imag.ravel()
+            )
             traces[:, :, column] = np.einsum("tpl,pl->pt", read.reshape(-1, *amplitudes.shape), amplitudes)
         return traces
 
-    def rayleigh_traces(self, tests: Functionals) -> Array:
+    def rayleigh_traces(self, tests: Sided) -> Array:
         """(tests, waves): plane and evanescent waves that span `remote_traces` at every phase."""
         columns, z = [np.empty((len(tests), 0))], tests.points.z
         size = np.hypot(np.ptp(z.real), np.ptp(z.imag))
-        for side, edge, _, distance in self._remote_sides():
+        for side, medium, edge, _, distance in self._remote_sides():
+            k = self.wavenumbers[medium]
             # The path of Sommerfeld's integral: round the half circle, then out along both ends.
-            angle = np.pi / 2 * (chebyshev.chebpts1(int(1.3 * abs(self.k) * size) + 32) + 1)
+            angle = np.pi / 2 * (chebyshev.chebpts1(int(1.3 * abs(k) * size) + 32) + 1)
             decay = DECAYED / distance * (chebyshev.chebpts1(int(24 * size / distance) + 32) + 1) / 2
-            beyond = np.hypot(self.k.real, decay)
-            kx = np.concatenate([self.k.real * np.cos(angle), beyond, -beyond])
-            ky = np.sqrt(self.k - kx + 0j) * np.sqrt(self.k + kx + 0j)
-            waves = tests.plane_waves(kx, -side * ky, edge) * np.exp(-ky.imag * distance)
+            beyond = np.hypot(k.real, decay)
+            kx = np.concatenate([k.real * np.cos(angle), beyond, -beyond])
+            ky = np.sqrt(k - kx + 0j) * np.sqrt(k + kx + 0j)
+            waves = tests.plane_waves(medium, kx, -side * ky, edge) * np.exp(-ky.imag * distance)
             columns.append(waves / np.linalg.norm(waves, axis=0).max())
         return np.hstack(columns)
 
-    def field(self, cell: Array, points: Points, gradient: bool, boxed: bool) -> Array:
-        """(1 or 3, points, waves): all that comes from afar, and if `boxed` the sources of near cells."""
+    def field(
+        self, medium: int, k: complex, cell: Array, points: Points, gradient: bool, boxed: bool
+    ) -> Array:
+        """(1 or 3, points, waves), in a medium of wavenumber `k`.
+
+        It is all that comes from afar, and if `boxed` the sources of near cells.
+        """
         result = np.zeros((1 + 2 * gradient, len(points), len(self.waves)), complex)
-        sources = self.sources[self.sources.remote | (boxed & (self.sources.host < 0))]
+        sources = self.sources[(self.sources.medium == medium) & (self.sources.remote | boxed)]
+        planes = np.flatnonzero(self.arrives_in(self.degrees) == medium)
+        kx, ky = k * cosdg(self.degrees[planes]), -k * sindg(self.degrees[planes])
         for part in chunks(len(points), 2**16 / len(self.waves)):
             distance = sources.cell - cell[part, None]
-            point, source = np.nonzero(sources.remote | (np.abs(distance) <= self.near))
-            functionals = sources.functionals[source].shifted(distance[point, source] * self.period)
+            point, source = np.nonzero(sources.remote | (np.abs(distance) <= self._reach(sources)))
+            functionals = sources.sided.outer[source].shifted(distance[point, source] * self.period)
             for out, tests in zip(result[:, part], probes(points[part], gradient), strict=True):
-                out[:, self.planes] = self.plane_traces(tests) * np.exp(
-                    1j * cell[part, None] * self.bloch.beta
-                )
-                out[point, sources.wave[source]] = kernels.entries(self.k, tests[point], functionals)
+                phases = np.exp(1j * cell[part, None] * self.bloch.beta[planes])
+                out[:, self.planes[planes]] = tests.plane_waves(kx, ky) * phases
+                out[point, sources.wave[source]] = kernels.entries(k, tests[point], functionals)
                 for wave, beam in self.beams.items():
-                    out[:, wave] = beam.traces(tests, cell[part])
+                    if beam.medium == medium:
+                        out[:, wave] = beam.traces(tests, cell[part])
         return result
 
-    def inner_field(self, body: Body, number: int, cell: Array, points: Points, gradient: bool) -> Array:
-        """As `field`, for the sources inside body `number` of each point's cell."""
-        result = np.zeros((1 + 2 * gradient, len(points), len(self.waves)), complex)
-        sources = self.sources[self.sources.host == number]
-        point, source = np.nonzero(sources.cell == cell[:, None])
-        for out, tests in zip(result, probes(points[point], gradient), strict=True):
-            values = kernels.entries(body.sides[1].k, tests, sources.functionals[source])
-            out[point, sources.wave[source]] = body.material.source_strength * values
-        return result
+    def _reach(self, sources: Sources) -> Array:
+        """How many cells to either side each meets directly, if it is in the box."""
+        return self.near * (sources.medium < len(self.media))
 
-    def _remote_sides(self) -> list[tuple[int, complex, Array, float]]:
-        """For remote sources above (1) and below (-1): the obstacles' edge, which they are, how near."""
+    def _remote_sides(self) -> list[tuple[int, int, complex, Array, float]]:
+        """For remote sources below (-1) and above (1): their medium, the edges' level, which, how near."""
         y, expansions = self.remote.functionals.points.z.imag, []
-        for side, level in zip((-1, 1), self.levels, strict=True):
+        for side, medium, level in zip((-1, 1), (self.bottom, 0), self.levels, strict=True):
             these = np.flatnonzero(side * (y - level) > 0)
             if len(these):
-                expansions.append((side, 1j * level, these, np.abs(y[these] - level).min()))
+                expansions.append((side, medium, 1j * level, these, np.abs(y[these] - level).min()))
         return expansions

@@ -5,9 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fmmbie.geometry.locate import Outline, Place
-from fmmbie.geometry.points import Points, split_cells
-from fmmbie.numerics.arrays import EPSILON, Array, groups
+from fmmbie.numerics.arrays import Array, groups
 from fmmbie.painting.edges import Painting, Placed
 from fmmbie.painting.painter import Painter
 from fmmbie.painting.stack import Stack, Surface
@@ -15,7 +13,6 @@ from fmmbie.problem.materials import COVER, Material
 from fmmbie.problem.structure import Contents, Structure
 
 ROW, VACANT = 0, -1  # kinds of cell; the other defects count from 1
-SLACK = 4 * EPSILON  # a point this near a boundary, relative to its coordinates, is on it
 
 
 @dataclass(frozen=True)
@@ -118,57 +115,3 @@ def _in_place(structure: Structure) -> list[Placed]:
     """The obstacles of all the defects."""
     each = structure.defects.items()
     return [Placed(o, cell, n, cell * structure.period) for cell, own in each for n, o in enumerate(own)]
-
-
-@dataclass(frozen=True)
-class Locator:
-    """A layout with the outline of each kind of cell."""
-
-    layout: Layout
-    outlines: list[Outline]
-
-    @cached_property
-    def bounds(self) -> Array:
-        """(kinds, 2): the lower left and upper right corners round each kind's obstacles."""
-        bounds = np.empty((len(self.outlines), 2), complex)
-        for row, outline in zip(bounds, self.outlines, strict=True):
-            z = outline.polyline[0].reshape(len(outline.panels), -1)
-            pad = 0.01 * outline.panels.lengths[:, None] * (1 + 1j)  # for the bulge between nodes
-            low, high = z - pad, z + pad
-            row[:] = complex(low.real.min(), low.imag.min()), complex(high.real.max(), high.imag.max())
-        return bounds
-
-    def locate(self, z: Array) -> tuple[Array, Place]:
-        """Each point's cell, and its place there. One in or on an obstacle goes with that one's cell."""
-        period = self.layout.period
-        home, local = split_cells(z, period) if self.layout.periodic else (np.zeros(len(z), int), z)
-        cell, body = home.copy(), np.full(len(z), -1)
-        place = Place(body, np.zeros(len(z), bool), np.zeros(len(z), bool), Points.at(local.copy()))
-        reach = int(np.abs(self.bounds.real).max() / period + 0.5) if self.layout.periodic else 0
-        for m in range(-reach, reach + 1):
-            x = local.real - m * period
-            for kind, these in groups(self.layout.kind(home + m)):
-                if kind == VACANT:
-                    continue
-                low, high = self.bounds[kind]
-                slack = SLACK * np.maximum(np.abs(z[these]), np.abs(self.bounds[kind]).max())
-                y = local.imag[these]
-                inside = (
-                    (np.maximum(low.real - x[these], x[these] - high.real) <= slack)
-                    & (y >= low.imag)
-                    & (y <= high.imag)
-                )
-                these, slack = these[inside], slack[inside]
-                found = self.outlines[kind].locate(Points.at(local[these]).shifted(-m * period), slack)
-                hit = (found.body >= 0) | found.on_boundary
-                these = these[hit]
-                cell[these], body[these] = home[these] + m, found.body[hit]
-                place.on_boundary[these], place.on_corner[these] = (
-                    found.on_boundary[hit],
-                    found.on_corner[hit],
-                )
-                place.points.anchor[these], place.points.offset[these] = (
-                    found.points.anchor[hit],
-                    found.points.offset[hit],
-                )
-        return cell, place

@@ -8,29 +8,30 @@ from itertools import chain
 import numpy as np
 
 from fmmbie.geometry import refine
-from fmmbie.geometry.locate import Outline
+from fmmbie.geometry.outline import CLOSED, Outline
 from fmmbie.geometry.panels import Cuts, Panels
-from fmmbie.meshing.layout import Placed
-from fmmbie.meshing.resolution import FULL_ORDER, Resolution
-from fmmbie.numerics.arrays import Array
-from fmmbie.potentials.body import CornerStore
+from fmmbie.meshing.resolution import FULL_ORDER, Look, Resolution
+from fmmbie.numerics.arrays import Array, least_in_groups
+from fmmbie.painting.edges import Edge, Painting
 from fmmbie.potentials.boundary import Boundary
-from fmmbie.potentials.equations import Equation
-from fmmbie.problem.materials import COVER
+from fmmbie.potentials.corners import CornerStore
+from fmmbie.problem.materials import Material
 from fmmbie.runtime.scheduler import Scheduler
+
+UNEVEN = 1.5  # the ratio of two inner panels at a junction from which the longer is halved
 
 
 @dataclass(frozen=True)
 class Piece:
-    """One obstacle and its cuts."""
+    """One edge and its cuts."""
 
-    placed: Placed
+    edge: Edge
     cuts: Cuts
 
     @property
     def likeness(self) -> Hashable:
         """Equal for pieces whose panels differ by a rigid motion."""
-        return self.placed.obstacle.shape, self.cuts.low.tobytes(), self.cuts.zoned.tobytes()
+        return self.edge.shape, self.cuts.low.tobytes(), self.cuts.zoned.tobytes()
 
     def split(self, pieces: Array) -> "Piece":
         if (pieces == 1).all():
@@ -40,32 +41,28 @@ class Piece:
 
 @dataclass(frozen=True)
 class Mesh:
-    """The obstacles of one kind of cell."""
+    """The edges of one kind of cell."""
 
     pieces: tuple[Piece, ...]
-
-    @classmethod
-    def alone(cls, contents: Sequence[Placed], resolution: Resolution) -> "Mesh":
-        """Resolve each obstacle as if nothing else were there."""
-        return cls(tuple(Piece(placed, resolution.cut(placed)) for placed in contents))
+    materials: Sequence[Material]  # by medium
 
     @cached_property
     def outline(self) -> Outline:
         alike: dict[Hashable, list[int]] = {}
         for number, piece in enumerate(self.pieces):
-            alike.setdefault(piece.likeness, []).append(number)
+            alike.setdefault(piece.likeness if piece.edge.ends[0] == CLOSED else number, []).append(number)
         panels = Panels.join([_traced([self.pieces[i] for i in own]) for own in alike.values()])
         numbers = np.concatenate(list(alike.values()))
         body = np.repeat(numbers, [len(self.pieces[i].cuts.arc) for i in numbers])
         order = np.argsort(body, kind="stable")
-        return Outline(panels[order], body[order], np.concatenate([p.cuts.corners for p in self.pieces]))
+        corners, edges = np.concatenate([p.cuts.corners for p in self.pieces]), [p.edge for p in self.pieces]
+        sides, ends = np.array([(e.outer, e.inner) for e in edges]), np.array([e.ends for e in edges])
+        return Outline(panels[order], body[order], corners, sides, ends)
 
     @property
     def unknowns(self) -> int:
-        equations = (Equation.between(COVER, piece.placed.obstacle.boundary) for piece in self.pieces)
-        return self.outline.panels.order * int(
-            np.diff(self.outline.first_panel) @ [len(own.fluxes) for own in equations]
-        )
+        sides = [1 + bool(self.materials[piece.edge.inner].refraction) for piece in self.pieces]
+        return self.outline.panels.order * int(np.diff(self.outline.first_panel) @ sides)
 
     @property
     def is_rationed(self) -> bool:
@@ -77,40 +74,50 @@ class Mesh:
         return [piece.cuts for piece in self.pieces]
 
     def cut(self, cuts: Sequence[Cuts]) -> "Mesh":
-        """The same obstacles, cut there. Cuts only ever grow in number."""
+        """The same edges, cut there. Cuts only ever grow in number."""
         if all(len(new.arc) == len(old.arc) for new, old in zip(cuts, self.cuts, strict=True)):
             return self
-        return Mesh(tuple(replace(piece, cuts=own) for piece, own in zip(self.pieces, cuts, strict=True)))
+        return replace(
+            self, pieces=tuple(Piece(p.edge, own) for p, own in zip(self.pieces, cuts, strict=True))
+        )
 
     def split(self, pieces: Array) -> "Mesh":
         parts = np.split(pieces, self.outline.first_panel[1:-1])
-        return Mesh(tuple(piece.split(part) for piece, part in zip(self.pieces, parts, strict=True)))
+        return replace(self, pieces=tuple(map(Piece.split, self.pieces, parts))).balanced()
 
-    def boundary(self, k: complex, store: CornerStore) -> Boundary:
-        materials = [piece.placed.obstacle.boundary for piece in self.pieces]
-        likenesses = [piece.likeness for piece in self.pieces]
-        return Boundary(k, self.outline, materials, likenesses, store)
+    def balanced(self) -> "Mesh":
+        """With the arms of each junction about equally long, so that none is close to another's outside."""
+        if not any(any(piece.cuts.junctions) for piece in self.pieces):
+            return self
+        outline, panels = self.outline, self.outline.arms[0]
+        junctions, lengths = outline.at_ends[outline.arms], outline.panels.lengths[panels]
+        long = panels[lengths > UNEVEN * lengths[least_in_groups(junctions, lengths)][junctions]]
+        return self.split(1 + np.isin(np.arange(len(outline.body)), long)) if len(long) else self
 
 
-def meshes_alone(
-    contents: Sequence[Sequence[Placed]], resolution: Resolution, scheduler: Scheduler
-) -> list[Mesh]:
-    """`Mesh.alone` for each kind of cell, with the distinct obstacles shared among the ranks. Collective."""
+def boundaries_of(meshes: Sequence[Mesh], k: complex, running: int, accuracy: float) -> list[Boundary]:
+    """Of all the kinds of cell, which share that many `running` media."""
+    store, joint = CornerStore(accuracy), min((m.outline.shortest_at_joints for m in meshes), default=np.inf)
+    return [
+        Boundary(k, mesh.outline, mesh.materials, running, [p.likeness for p in mesh.pieces], store, joint)
+        for mesh in meshes
+    ]
 
-    def look(placed: Placed) -> Hashable:
-        return placed.obstacle.shape, placed.obstacle.boundary
 
-    distinct: dict[Hashable, Placed] = {}
-    for placed in chain(*contents):
-        distinct.setdefault(look(placed), placed)
-    cuts = dict(zip(distinct, scheduler.map(resolution.cut, list(distinct.values())), strict=True))
-    return [Mesh(tuple(Piece(placed, cuts[look(placed)]) for placed in own)) for own in contents]
+def meshes_alone(paintings: Sequence[Painting], resolution: Resolution, scheduler: Scheduler) -> list[Mesh]:
+    """Each edge resolved as if nothing else were there. The ranks share the distinct ones. Collective."""
+    looks = list(map(Look.each_of, paintings))
+    distinct = list(dict.fromkeys(chain(*looks)))
+    cuts = dict(zip(distinct, scheduler.map(resolution.cut, distinct), strict=True))
+    return [
+        Mesh(tuple(Piece(look.edge, cuts[look]) for look in own), painting.media).balanced()
+        for own, painting in zip(looks, paintings, strict=True)
+    ]
 
 
 def _traced(alike: list[Piece]) -> Panels:
-    obstacles, cuts = [piece.placed.obstacle for piece in alike], alike[0].cuts
-    panels = cuts.trace(
-        obstacles[0].shape, [o.turn for o in obstacles], [complex(*o.center) for o in obstacles]
-    )
-    shifts = np.repeat([piece.placed.shift for piece in alike], len(cuts.arc))
+    edges, cuts = [piece.edge for piece in alike], alike[0].cuts
+    tips = edges[0].tips and edges[0].tips.shifted(-edges[0].shift)
+    panels = cuts.trace(edges[0].shape, [e.turn for e in edges], [e.centre for e in edges], tips)
+    shifts = np.repeat([edge.shift for edge in edges], len(cuts.arc))
     return panels.shifted(shifts) if shifts.any() else panels

@@ -1,18 +1,18 @@
-"""Cut one obstacle into panels that resolve its shape, its corners and the waves on it."""
+"""Cut one edge into panels that resolve its shape, its corners and the waves on it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
 
 from fmmbie.errors import InputError
 from fmmbie.geometry import refine
-from fmmbie.geometry.locate import Outline
+from fmmbie.geometry.outline import CLOSED, Outline
 from fmmbie.geometry.panels import Cuts
 from fmmbie.geometry.shapes import Shape
-from fmmbie.meshing.layout import Placed
 from fmmbie.numerics.arrays import Array
+from fmmbie.painting.edges import Edge, Painting
 from fmmbie.potentials.equations import Equation
 from fmmbie.potentials.skin import is_conductor
 from fmmbie.problem import limits
@@ -32,74 +32,125 @@ MOST_RATIO = 10  # of the panels at a weak corner, lest a long one meet many sho
 
 
 @dataclass(frozen=True)
+class Look:
+    """All that the cuts of an `edge` depend on. `at_ends` are its panels' lengths at junctions, or 0."""
+
+    shape: Shape
+    outer: Material
+    inner: Material
+    closed: bool
+    at_ends: tuple[float, float]
+    edge: Edge = field(compare=False)
+
+    @classmethod
+    def each_of(cls, painting: Painting) -> list["Look"]:
+        """The arms of a junction get panels of one length."""
+        lengths: dict[int, float] = {}
+        for edge in painting.edges:
+            for end, junction in enumerate(edge.ends):
+                if junction >= 0:
+                    arc = np.array([end * (len(edge.shape.corners) - 1)])
+                    room = refine.ZONE_SHARE * float(abs(edge.shape.velocity(arc, np.full(1, end, float))[0]))
+                    lengths[junction] = min(lengths.get(junction, room), room)
+
+        def look(edge: Edge) -> Look:
+            head, tail = (lengths.get(end, 0.0) for end in edge.ends)
+            media = painting.media[edge.outer], painting.media[edge.inner]
+            return cls(edge.shape, *media, edge.ends[0] == CLOSED, (head, tail), edge)
+
+        return list(map(look, painting.edges))
+
+    @property
+    def turns(self) -> Array:
+        turns = self.shape.turns
+        return turns if self.closed else np.append(0, turns[1:])
+
+    @property
+    def perimeter(self) -> float:
+        z = self.shape.outline()
+        last = (
+            z[0] if self.closed else self.shape.position(np.array([len(self.shape.corners) - 1]), np.ones(1))
+        )
+        return float(np.abs(np.diff(np.append(z, last))).sum())
+
+
+@dataclass(frozen=True)
 class Resolution:
     k: complex
     accuracy: float
     longest: float  # panel
-    least_nodes: int  # on each obstacle
+    least_nodes: int  # on each edge
     order: int
+    index: float = 1.0  # of the shortest waves that run along the row, which every edge may carry
 
     @classmethod
     def cheapest(
-        cls, obstacles: Sequence[Placed], k: complex, accuracy: float, longest: float, least_nodes: int
+        cls,
+        looks: Sequence[Look],
+        k: complex,
+        accuracy: float,
+        longest: float,
+        least_nodes: int,
+        index: float,
     ) -> "Resolution":
         """With the lowest order that keeps the accuracy, or a higher one if short waves make that pay."""
         nodes = (-np.log10(accuracy) - SPARE_DIGITS) / np.log10(refine.DYADIC)
         order = int(np.clip(2 * np.ceil(nodes / 2), LOWEST_ORDER, FULL_ORDER))
-        best = cls(k, accuracy, longest, least_nodes, order)
-        sample = obstacles[:: max(1, -(-len(obstacles) // SAMPLED))]
+        best = cls(k, accuracy, longest, least_nodes, order, index)
+        sample = looks[:: max(1, -(-len(looks) // SAMPLED))]
         for higher in (replace(best, order=n) for n in HIGHER_ORDERS if n > order):
             if not any(map(best._is_set_by_waves, sample)) or higher._cost(sample) >= best._cost(sample):
                 break
             best = higher
         return best
 
-    def cut(self, placed: Placed) -> Cuts:
+    def cut(self, look: Look) -> Cuts:
         try:
-            return _cuts(placed.obstacle.shape, placed.obstacle.boundary, self)
+            return _cuts(look, self)
         except InputError as error:
-            raise InputError(error.key or placed.key, f"{placed} {error.problem}") from None
+            raise InputError(error.key or look.edge.key, f"{look.edge} {error.problem}") from None
 
-    def wavenumber(self, material: Material) -> complex:
-        """As large as the fastest change along such a boundary, and with the decay of the cover."""
-        size = max(abs(self.k) * max(1, index_along(material)), material.surface_wavenumber)
+    def wavenumber(self, look: Look) -> complex:
+        """As large as the fastest change along such an edge, and with the decay of the cover."""
+        index = max(self.index, index_along(look.inner, look.outer), index_along(look.outer, look.inner))
+        size = max(abs(self.k) * index, look.inner.surface_wavenumber)
         return complex(np.sqrt(max(size**2 - self.k.imag**2, 0)), self.k.imag)
 
-    def wave_length(self, material: Material) -> float:
+    def wave_length(self, look: Look) -> float:
         """The longest panel that resolves the waves."""
-        return 2 * refine.most_radians(self.order, self.accuracy) / abs(self.wavenumber(material))
+        return 2 * refine.most_radians(self.order, self.accuracy) / abs(self.wavenumber(look))
 
-    def _is_set_by_waves(self, placed: Placed) -> bool:
+    def _is_set_by_waves(self, look: Look) -> bool:
         """Whether many panels, and a third of them or more, are there for the waves."""
-        length = self.wave_length(placed.obstacle.boundary)
-        count = _perimeter(placed.obstacle.shape) / length
-        return length < self.longest and count > MANY_PANELS and 3 * count > len(self.cut(placed).arc)
+        length = self.wave_length(look)
+        count = look.perimeter / length
+        return length < self.longest and count > MANY_PANELS and 3 * count > len(self.cut(look).arc)
 
-    def _cost(self, obstacles: Sequence[Placed]) -> float:
-        nodes = self.order * sum(len(self.cut(placed).arc) for placed in obstacles)
+    def _cost(self, looks: Sequence[Look]) -> float:
+        nodes = self.order * sum(len(self.cut(look).arc) for look in looks)
         return nodes * (1 + self.order / NODES_TO_DOUBLE)
 
 
-def index_along(material: Material) -> float:
-    """The wavenumber of the waves that a material lets run along its boundary, over that of the cover."""
+def index_along(material: Material, other: Material = COVER) -> float:
+    """The wavenumber of the waves that a material lets run along its edge with another, over the cover's."""
     if not (isinstance(material, Penetrable) and is_conductor(material.index)):
         return abs(material.refraction)
-    if material.density.real >= 0:
+    if not isinstance(other, Penetrable) or (contrast := material.density / other.density).real >= 0:
         return 1.0
-    # A surface plasmon, from √(β² - k²) = -√(β² - n²k²) / ρ.
-    plasmon = abs((material.density**2 - material.index**2) / (material.density**2 - 1)) ** 0.5
+    # A surface plasmon, from √(β² - n₁²k²) = -√(β² - n²k²) ρ₁ / ρ.
+    plasmon = abs(((contrast * other.index) ** 2 - material.index**2) / (contrast**2 - 1 or 1e-300)) ** 0.5
     return min(plasmon, max(abs(material.index), 1))
 
 
 @lru_cache(maxsize=256)
-def _cuts(shape: Shape, material: Material, resolution: Resolution) -> Cuts:
+def _cuts(look: Look, resolution: Resolution) -> Cuts:
     order, accuracy, longest = resolution.order, resolution.accuracy, resolution.longest
-    wavenumber, perimeter = resolution.wavenumber(material), _perimeter(shape)
+    shape, wavenumber, perimeter = look.shape, resolution.wavenumber(look), look.perimeter
     if resolution.least_nodes:
         longest = min(longest, order * perimeter / resolution.least_nodes)
-    length = min(longest, resolution.wave_length(material))
+    length = min(longest, resolution.wave_length(look))
     refuse_excess(order * perimeter * max(1 / length, wavenumber.imag / 2))
-    corners = _Corners(shape, Equation.between(COVER, material), resolution, perimeter)
+    corners = _Corners(shape, look.turns, Equation.between(look.outer, look.inner), resolution, perimeter)
 
     def resolved(cuts: Cuts) -> tuple[Cuts, Array]:
         while (need := refine.for_shape(shape, cuts, wavenumber, longest, accuracy)).max() > 1 + 1e-9:
@@ -110,10 +161,11 @@ def _cuts(shape: Shape, material: Material, resolution: Resolution) -> Cuts:
             cuts = refine.split(cuts, pieces)
         return cuts, need
 
-    cuts, need = resolved(refine.first_cuts(shape, order, corners.zoned(length)))
+    cuts, need = resolved(refine.first_cuts(shape, order, corners.zoned(length), look.at_ends))
     if len((even := refine.even_out(cuts, need)).arc) < len(cuts.arc):
         cuts = min(cuts, resolved(even)[0], key=lambda own: len(own.arc))
-    _refuse_crossing(shape, cuts)
+    if look.closed:
+        _refuse_crossing(shape, cuts)
     return corners.graded(cuts)
 
 
@@ -122,20 +174,21 @@ class _Corners:
     """A corner is weak, and needs no zone, if a few shorter panels beside it keep the accuracy."""
 
     shape: Shape
+    turns: Array  # at the start of each arc
     equation: Equation
     resolution: Resolution
     perimeter: float
 
     def zoned(self, longest: float) -> Array:
         """For each arc, whether it starts at a corner that is not weak beside panels up to `longest`."""
-        turns = self.shape.turns
+        turns = self.turns
         arcs = np.abs(self.shape.velocity(np.arange(len(turns)), np.zeros(len(turns))))
         lengths = np.minimum(np.maximum(arcs, np.roll(arcs, 1)), longest)
         return (turns > SHARPEST_WEAK) | self._too_long(turns, GRADING**MOST_GRADINGS * lengths)
 
     def graded(self, cuts: Cuts) -> Cuts:
         """With the panels at the weak corners as short as they must be."""
-        turns = self.shape.turns * ~cuts.zoned
+        turns = self.turns * ~cuts.zoned
         while turns.any():
             lengths = 2 * np.abs(cuts.velocity(self.shape, np.zeros(1))[:, 0])
             at_head = turns[cuts.arc] * (cuts.low == 0)
@@ -158,14 +211,9 @@ class _Corners:
         return errors > self.resolution.accuracy
 
 
-def _perimeter(shape: Shape) -> float:
-    outline = shape.outline()
-    return float(np.abs(outline - np.roll(outline, 1)).sum())
-
-
 def _refuse_crossing(shape: Shape, cuts: Cuts) -> None:
     panels = cuts.trace(shape)
-    outline = Outline.of([panels])
+    outline = Outline.of(panels)
     folded = outline.turns > np.pi - 1e-6
     for z in np.concatenate([panels.start.z[folded], outline.crossings() if shape.may_cross else []])[:1]:
         raise InputError(

@@ -6,23 +6,26 @@ from functools import cached_property
 
 import numpy as np
 
-from fmmbie.errors import InputError
 from fmmbie.floquet.ports import LEAST_GAP, Box
 from fmmbie.floquet.rayleigh_lines import RayleighLines
 from fmmbie.geometry.panels import Cuts
 from fmmbie.geometry.points import Points
-from fmmbie.meshing.illumination import Illumination, Sources
-from fmmbie.meshing.layout import ROW, Layout, Locator
-from fmmbie.meshing.mesh import Mesh, meshes_alone
-from fmmbie.meshing.resolution import Resolution
+from fmmbie.meshing.housing import Housing
+from fmmbie.meshing.illumination import Illumination
+from fmmbie.meshing.layout import ROW, Layout
+from fmmbie.meshing.locator import Locator
+from fmmbie.meshing.mesh import Mesh, boundaries_of, meshes_alone
+from fmmbie.meshing.resolution import Look, Resolution, index_along
+from fmmbie.meshing.sources import Sources
 from fmmbie.meshing.surroundings import Surroundings
 from fmmbie.meshing.validation import check_problem, check_range, radians_across
 from fmmbie.numerics.arrays import Array
-from fmmbie.potentials.body import CornerStore
 from fmmbie.potentials.boundary import Boundary
 from fmmbie.potentials.kernels import Functionals
+from fmmbie.potentials.sided import Sided
 from fmmbie.problem import limits
 from fmmbie.problem.incident import GuidedWave, Incident, PlaneWave, PointSource
+from fmmbie.problem.materials import Material
 from fmmbie.problem.settings import Accuracy, Settings
 from fmmbie.problem.structure import Structure
 from fmmbie.runtime.checkpoint import digest
@@ -38,7 +41,8 @@ class Scene:
     illumination: Illumination
     accuracy: Accuracy
     boundaries: list[Boundary]  # by kind of cell
-    box: Box  # without a row it only bounds the obstacles
+    box: Box  # round all edges; without a row it does no more
+    boxes: dict[int, Box]  # round those of each medium through which far cells talk
     margin: float  # between the box's top and bottom and all that is in it
     meshes: Sequence[Mesh] = ()  # from which the boundaries were made; a stored solution has none
 
@@ -59,36 +63,27 @@ class Scene:
         scheduler = scheduler or Scheduler()
         check_problem(structure, waves, k)
         layout, period = Layout.of(structure), structure.period
-        if not layout.plain:
-            raise InputError("layer", "layers and overlays cannot be solved yet; remove them")
-        accuracy = _accuracy(structure, layout, waves, k, settings.tolerance, guides)
+        accuracy = _accuracy(layout, waves, k, settings.tolerance, guides)
         # Far cells are reached by the plain rule alone.
         longest = LEAST_GAP * period / 2 if layout.periodic else np.inf
-        obstacles = [placed for own in layout.contents for placed in own]
-        resolution = Resolution.cheapest(obstacles, k, accuracy.mesh, longest, settings.least_nodes)
-        meshes = meshes_alone(layout.contents, resolution, scheduler)
+        looks = [look for painting in layout.paintings for look in Look.each_of(painting)]
+        index = max(map(index_along, layout.media))
+        resolution = Resolution.cheapest(looks, k, accuracy.mesh, longest, settings.least_nodes, index)
+        meshes = meshes_alone(layout.paintings, resolution, scheduler)
         locator = Locator(layout, [mesh.outline for mesh in meshes])
-        z = locator.bounds.ravel() if meshes else np.zeros(1)
-        levels = float(z.imag.min()), float(z.imag.max())
-        # At high frequency a tall box is dearer than a Rayleigh expansion of the source.
-        room = period * float(np.clip(30 / (abs(k) * period), 0.25, 1)) if layout.periodic else np.inf
         places = np.array(
             [complex(*wave.position) for wave in waves if isinstance(wave, PointSource)], complex
         )
         check_range("source", places, structure, k, limits.FARTHEST_SOURCE)
-        sources = Sources.place(waves, locator, (levels[0] - room, levels[1] + room))
-
-        margin = period * float(np.clip(8 / (abs(k) * period), 1 / 16, 1 / 4))
-        y = np.concatenate([levels, sources.functionals.points.z.imag[~sources.remote]])
-        low = complex(min(z.real.min(), -period / 2), y.min() - margin)
-        high = complex(max(z.real.max(), period / 2), y.max() + margin)
-        box = Box((low + high) / 2, (high - low) / 2, period)
-        illumination = Illumination(
-            k, period, box.near if layout.periodic else 0, levels, tuple(waves), sources
+        housing = Housing.of(locator, k, accuracy.algebra)
+        sources = Sources.place(waves, locator, housing.band)
+        box, boxes = housing.boxes(sources)
+        near = box.near if layout.periodic else 0
+        light = Illumination(
+            k, period, layout.media, layout.bottom, near, housing.levels, tuple(waves), sources
         )
-        return cls(structure, layout, illumination, accuracy, [], box, margin, meshes).resolved(
-            meshes, scheduler
-        )
+        scene = cls(structure, layout, light, accuracy, [], box, boxes, housing.margin, meshes)
+        return scene.resolved(meshes, scheduler)
 
     def resolved(self, meshes: list[Mesh], scheduler: Scheduler) -> "Scene":
         """This scene with `meshes`, refined for what stands near them. Collective."""
@@ -96,7 +91,11 @@ class Scene:
         def cuts(kind: int) -> list[Cuts]:
             neighbours = [(self.meshes[other], m) for other, m in self.neighbours[kind]]
             near = self.meshes[kind], neighbours, self.layout.period, self.sources_near(kind)
-            return Surroundings(*near, scheduler).resolve(meshes[kind], self.accuracy.mesh).cuts
+            return (
+                Surroundings(*near, scheduler, self.layout.plain)
+                .resolve(meshes[kind], self.accuracy.mesh)
+                .cuts
+            )
 
         # Many cells are dealt out whole. Otherwise the ranks share the panels of each.
         kinds = range(len(meshes))
@@ -104,8 +103,8 @@ class Scene:
             scheduler.map(cuts, kinds) if len(kinds) > 2 * scheduler.communicator.size else map(cuts, kinds)
         )
         finer = list(map(Mesh.cut, meshes, found))
-        store = CornerStore(self.accuracy.algebra)
-        return replace(self, meshes=finer, boundaries=[mesh.boundary(self.k, store) for mesh in finer])
+        boundaries = boundaries_of(finer, self.k, len(self.layout.media), self.accuracy.algebra)
+        return replace(self, meshes=finer, boundaries=boundaries)
 
     @property
     def k(self) -> complex:
@@ -123,7 +122,7 @@ class Scene:
     @property
     def lossless(self) -> bool:
         """Whether the row, without its defects, conserves energy."""
-        return not self.k.imag and all(obstacle.boundary.lossless for obstacle in self.structure.row)
+        return not self.k.imag and all(material.lossless for material in _of_row(self.layout))
 
     @property
     def is_quasi_periodic(self) -> bool:
@@ -149,7 +148,15 @@ class Scene:
 
     @cached_property
     def rayleigh_lines(self) -> RayleighLines:
-        return RayleighLines(self.phase, self.box, self.margin, self.accuracy.algebra)
+        media = tuple(medium for medium in (0, self.layout.bottom) if medium in self.boxes)
+        levels = np.array(
+            [
+                self.boxes[m].centre.imag + side * self.boxes[m].half.imag
+                for side, m in zip((1, -1), media, strict=False)
+            ]
+        )
+        phases = self.illumination.phases[list(media)]
+        return RayleighLines(media, phases, levels, self.layout.period, self.margin, self.accuracy.algebra)
 
     @cached_property
     def label(self) -> str:
@@ -170,7 +177,10 @@ class Scene:
         light, gain = self.illumination, np.ones((len(cells), len(self.illumination.waves)))
         if self.k.imag and self.boundaries:
             corners = self.locator.bounds.real.ravel()[:, None] + 1j * np.array(light.levels)
-            size = np.abs(light.plane_traces(Functionals.plain(Points.at(corners.ravel())))).max(axis=0)
+            tests = Functionals.plain(Points.at(corners.ravel()))
+            size = np.abs(np.vstack([light.plane_traces(Sided.of(tests, m)) for m in (0, light.bottom)])).max(
+                axis=0
+            )
             decay = light.bloch.beta.imag - np.broadcast_to(shifts, len(light.waves))[light.planes]
             gain[:, light.planes] = np.maximum(1, size * np.exp(-cells[:, None] * decay))
         return gain
@@ -182,8 +192,25 @@ class Scene:
         return np.unique((sources.functionals.points.z - m * self.layout.period)[felt])
 
 
+def may_guide(layout: Layout) -> bool:
+    """Whether anything in the row without its defects can bind a wave."""
+    return any(material.binds_waves for material in _of_row(layout)[1:])
+
+
+def _of_row(layout: Layout) -> tuple[Material, ...]:
+    return layout.paintings[ROW].media if layout.periodic else layout.media
+
+
+def _is_likely_to_guide(layout: Layout, k: complex) -> bool:
+    """From kL = π on some order radiates at every β, and a guided wave is rare unless the layers are bare."""
+    outside = max(1, layout.media[layout.bottom].refraction.real)
+    has_core = any(material.lossless and material.refraction.real > outside for material in layout.media)
+    if has_core and not layout.contents[ROW]:
+        return True
+    return abs(k) * outside * layout.period < np.pi and may_guide(layout)
+
+
 def _accuracy(
-    structure: Structure,
     layout: Layout,
     waves: Sequence[Incident],
     k: complex,
@@ -195,11 +222,7 @@ def _accuracy(
     accuracy = Accuracy.of(tolerance, radians)
     if waves and not len(layout.cells) and all(isinstance(wave, PlaneWave) for wave in waves):
         return accuracy  # nothing launches a guided wave
-    # From kL = π on some order radiates at every β, and a guided wave is rare.
-    likely = abs(k) * layout.period < np.pi and any(
-        obstacle.boundary.binds_waves for obstacle in structure.row
-    )
-    if not (guides or likely):
+    if not (guides or _is_likely_to_guide(layout, k)):
         return accuracy
     # Where modes are asked for by number, the rule must not pass over a faint one.
     if not waves or any(isinstance(wave, GuidedWave) for wave in waves):

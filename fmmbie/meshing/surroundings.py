@@ -7,7 +7,8 @@ import numpy as np
 
 from fmmbie.errors import InputError
 from fmmbie.geometry import refine
-from fmmbie.geometry.locate import Feet, Outline, overlapping
+from fmmbie.geometry.locate import Feet, overlapping
+from fmmbie.geometry.outline import Outline
 from fmmbie.meshing.mesh import Mesh
 from fmmbie.meshing.resolution import SHORTEST, refuse_excess
 from fmmbie.numerics.arrays import Array, chunks
@@ -21,7 +22,10 @@ PANELS_TO_A_TASK = 100, 20_000  # fewer are not worth a message, and more would 
 
 
 class Surroundings:
-    """A kind of cell with its neighbours, and the point sources that any cell of its kind has near it."""
+    """A kind of cell with its neighbours, and the point sources that any cell of its kind has near it.
+
+    Only in a `plain` layout is each edge an obstacle, which nothing may enter. Painting checks others.
+    """
 
     def __init__(
         self,
@@ -30,15 +34,18 @@ class Surroundings:
         period: float,
         sources: Array,
         scheduler: Scheduler | None = None,
+        plain: bool = True,
     ) -> None:
         parts = [(own, 0), *neighbours]
         self.own, self.sources, self.scheduler = own, sources, scheduler or Scheduler()
-        self.names = [(piece.placed, m) for mesh, m in parts for piece in mesh.pieces]
+        self.names = [(piece.edge, m) for mesh, m in parts for piece in mesh.pieces]
         firsts = np.cumsum([0, *(len(mesh.pieces) for mesh, _ in parts)])
         self.all = Outline.join([(mesh.outline, m * period) for mesh, m in parts])
-        self.corners = self.all.panels.start.z[self.all.corner]
+        self.tips = np.concatenate([mesh.outline.tips.z + m * period for mesh, m in parts])
+        self.plain = plain
         self.scheduler.map(
-            lambda i: self._refuse_nesting(parts[i][0], parts[i][1] * period, firsts[i]), range(len(parts))
+            lambda i: self._refuse_nesting(parts[i][0], parts[i][1] * period, firsts[i]),
+            range(len(parts) * plain),
         )
         self.clearances = self._clearances()
 
@@ -59,59 +66,55 @@ class Surroundings:
             refuse_excess(mesh.unknowns)
 
     def _too_coarse(self, mesh: Mesh, fresh: Array, accuracy: float) -> Array:
-        outline, corner_zones = mesh.outline, mesh.outline.corner_zones
+        outline, zone_of = mesh.outline, mesh.outline.zone_of  # this cell's tips come first
         panels, body = outline.panels[fresh], outline.body[fresh]
         coarse = np.zeros(len(outline.body), bool)
         _, panel, tail = refine.pole_tails(panels, self.sources)
         coarse[fresh[panel[tail > max(accuracy / 5, SOURCE_NOISE)]]] = True
 
-        corner, panel, tail = refine.pole_tails(panels, self.corners)
-        zone_of = np.full(len(coarse), -1)
-        zone_of[corner_zones] = np.arange(len(corner_zones))[:, None]  # this cell's corners come first
+        corner, panel, tail = refine.pole_tails(panels, self.tips)
         dyadic = refine.DYADIC**-panels.order / 2  # what a zone leaves of it; finer would gain nothing
         felt = (tail > max(accuracy / CORNER_STRENGTH, dyadic)) & (zone_of[fresh[panel]] != corner)
         coarse[fresh[panel[felt]]] = True
 
         panel, other, distance, rho = refine.gaps(panels, body, self.all)
+        distance = distance if self.plain else np.abs(distance)
         touching = distance < TOUCHING * np.maximum(np.abs(panels.middles), panels.lengths)[panel]
         for i in np.flatnonzero(touching)[:1]:
             self._refuse(body[panel[i]], other[i])
         # Inside a re-entrant corner the gap closes at the corner, which has its own treatment.
-        wedge = (other == body[panel]) & (zone_of[fresh[panel]] >= 0)
+        own = self.all.meet(other, body[panel])
+        wedge = own & (zone_of[fresh[panel]] >= 0)
         needed = np.where(
-            other == body[panel],
+            own,
             min(5.5, accuracy ** (-1 / panels.order)),
             0.9 * accuracy ** (-1 / panels.order),
         )
         coarse[fresh[panel[(rho < needed) & ~wedge]]] = True
 
-        crowded = (
-            CORNER_CLEARANCE * outline.panels.lengths[corner_zones[:, 1:3]].max(axis=1) > self.clearances
-        )
-        coarse[corner_zones[crowded, 2]] = True
+        crowded = CORNER_CLEARANCE * outline.zone_lengths > self.clearances
+        coarse[outline.innermost] |= crowded[zone_of[outline.innermost]]
         return coarse & (
             np.concatenate([piece.cuts.high - piece.cuts.low for piece in mesh.pieces]) > SHORTEST
         )
 
     def _clearances(self) -> Array:
-        """From each of this cell's corners to the nearest source, or panel that is not on one of its arcs."""
+        """From each of this cell's tips to the nearest source, or panel that is not on one of its arcs."""
         own, panels = self.own, self.all.panels
-        tips, reach = (
-            panels.start[own.outline.corner_zones[:, 2]],
-            2 * CORNER_CLEARANCE * panels.lengths[own.outline.corner_zones[:, 2]],
-        )
+        tips, reach = own.outline.tips, 2 * CORNER_CLEARANCE * own.outline.zone_lengths
+        inner, zones = own.outline.innermost, own.outline.zone_of[own.outline.innermost]
         if not len(tips):
             return np.zeros(0)
-        arcs = -1 - np.arange(len(panels))
+        arcs = np.zeros(len(panels), int)
         arcs[: own.outline.first_panel[-1]] = np.cumsum(
             np.concatenate([piece.cuts.low == 0 for piece in own.pieces])
         )
         corner, panel = overlapping(tips.z, reach, panels.middles, panels.lengths / 2)
-        apart = (arcs[panel, None] != arcs[own.outline.corner_zones[corner, 1:3]]).all(axis=1)
+        apart = ~np.isin(arcs[panel] * len(tips) + corner, arcs[inner] * len(tips) + zones)
         corner, panel = corner[apart], panel[apart]
         distance = np.abs(Feet.find(panels, panel, tips[corner]).gap)
         for i in np.flatnonzero(distance < TOUCHING * np.maximum(np.abs(tips.z), reach)[corner])[:1]:
-            self._refuse(self.all.body[own.outline.corner_zones[corner[i], 2]], self.all.body[panel[i]])
+            self._refuse(self.all.body[inner[zones == corner[i]][0]], self.all.body[panel[i]])
         nearest = np.abs(tips.z[:, None] - self.sources).min(axis=1, initial=np.inf)
         np.minimum.at(nearest, corner, distance)
         return nearest
@@ -121,7 +124,7 @@ class Surroundings:
         panels, starts = self.own.outline.panels, self.own.outline.first_panel[:-1]
         nodes = np.arange(len(panels)) * panels.order + panels.order // 2
         just_outside = panels.nodes.z[nodes] + 1e-6 * panels.lengths * panels.normals[nodes]
-        hosts = other.outline.enclosing(just_outside - shift)
+        hosts = other.outline.enclosing(just_outside - shift) - 1
         for body in np.flatnonzero(np.minimum.reduceat(hosts, starts) >= 0)[:1]:
             self._refuse(body, first + min(hosts[starts[body]], len(other.pieces) - 1))
 
@@ -132,4 +135,5 @@ class Surroundings:
         where = f", {abs(shift)} cell{'s' * (abs(shift) > 1)} to its {way}" if shift else ""
         whom = "itself" if body == other else f"{'its own copy' if first == second else second}{where}"
         key = "defect" if "defect" in (first.key, second.key) else "obstacle"
-        raise InputError(key, f"{first} touches or overlaps {whom}; move or shrink it")
+        overlay = ", or give the later one overlay = true" * (body != other and not shift)
+        raise InputError(key, f"{first} touches or overlaps {whom}; move or shrink it{overlay}")

@@ -5,12 +5,11 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from fmmbie.geometry.chain import Figure
+from fmmbie.geometry.outline import CLOSED, JOINT
 from fmmbie.geometry.points import Points
 from fmmbie.geometry.shapes import Shape
 from fmmbie.problem.materials import COVER, Material
 from fmmbie.problem.structure import Obstacle
-
-CLOSED, JOINT = -2, -1  # the ends of an edge that are no junctions
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ import numpy as np
 
 from fmmbie.errors import InputError
 from fmmbie.geometry.chain import Chain, Figure, Part
-from fmmbie.geometry.locate import SMOOTH
+from fmmbie.geometry.outline import CLOSED, JOINT, SMOOTH
 from fmmbie.geometry.points import Points
 from fmmbie.numerics.arrays import Array, groups
-from fmmbie.painting.edges import CLOSED, JOINT, Edge, Painting, Placed
+from fmmbie.painting.edges import Edge, Painting, Placed
 from fmmbie.painting.joints import Stretch
 from fmmbie.painting.patch import Border, Mark, Patch
 from fmmbie.painting.stack import Surface, near

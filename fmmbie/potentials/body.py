@@ -1,4 +1,4 @@
-"""One obstacle, cut into panels, with the corrections of its own singular integrals."""
+"""One edge, cut into panels, with the corrections of its own singular integrals."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -8,11 +8,11 @@ import numpy as np
 
 from fmmbie.geometry.panels import Panels
 from fmmbie.numerics.arrays import Array, chunks
-from fmmbie.potentials.corners import Corner, Mirrored
+from fmmbie.potentials.arms import Arm
+from fmmbie.potentials.corners import Corner, CornerStore, Mirrored
 from fmmbie.potentials.equations import Equation
 from fmmbie.potentials.sides import Side, sides
 from fmmbie.potentials.split import close_pairs
-from fmmbie.problem.materials import COVER, Material
 
 ROWS_AT_ONCE = 4096  # bounds the temporaries of the kernel split
 
@@ -45,40 +45,16 @@ class Corrections:
         return Corrections(self.row + rows, self.panel + panels, self.entries)
 
 
-class CornerStore(dict[Hashable, Corner]):
-    """The corners met so far. Congruent ones, mirror images too, are compressed once."""
-
-    def __init__(self, accuracy: float) -> None:
-        self.accuracy = accuracy
-
-    def find(self, k: complex, zone: Panels, equation: Equation, perimeter: float) -> Corner | Mirrored:
-        digits = min(14, int(2 - np.log10(self.accuracy)))
-
-        def key(series: Array) -> Hashable:
-            chord = 2 * series[2, 1::2].sum()
-            form = np.round(series[:, 1:] / chord, digits) + 0.0
-            sizes = f"{abs(chord):.{digits - 1}e} {perimeter:.{digits - 1}e}"
-            return k, equation, zone.order, sizes, form.tobytes()
-
-        own = key(zone.series)
-        reflected = key(zone.series[::-1].conj() * (-1) ** np.arange(zone.series.shape[1]))
-        if own not in self and reflected in self:
-            return Mirrored(self[reflected])
-        return self.setdefault(own, Corner(k, zone, equation, perimeter, self.accuracy))
-
-
 @dataclass(frozen=True)
 class Body:
     k: complex
     panels: Panels
-    material: Material
+    equation: Equation
+    media: tuple[int, int]  # outer and inner
     corner_zones: Array  # (corners, 4) panels
+    junction_of: Array  # for each panel, the junction in whose zone it is, or -1
     likeness: Hashable  # equal for bodies that differ by a rigid motion
     store: CornerStore
-
-    @cached_property
-    def equation(self) -> Equation:
-        return Equation.between(COVER, self.material)
 
     @property
     def width(self) -> int:
@@ -95,16 +71,22 @@ class Body:
 
     @cached_property
     def sides(self) -> list[Side]:
-        lengths = self.panels.lengths.copy()
-        lengths[self.corner_zones] = 0
-        return sides(self.k, self.panels, self.equation, lengths, self.perimeter)
+        return sides(
+            self.k, self.panels, self.equation, self.perimeter, self._zone_of >= 0, self.junction_of >= 0
+        )
 
     @cached_property
     def corners(self) -> list[Corner | Mirrored]:
-        return [
-            self.store.find(self.k, self.panels[zone], self.equation, self.perimeter)
-            for zone in self.corner_zones
-        ]
+        return [self.store.find(self.k, (self.arm(zone),)) for zone in self.corner_zones]
+
+    def arm(self, zone: Array, arrives: bool = True, leaves: bool = True) -> Arm:
+        return Arm(self.panels[zone], self.equation, self.media, self.perimeter, arrives, leaves)
+
+    @cached_property
+    def _zone_of(self) -> Array:
+        zone_of = np.where(self.junction_of < 0, -1, len(self.corner_zones) + self.junction_of)
+        zone_of[self.corner_zones] = np.arange(len(self.corner_zones))[:, None]
+        return zone_of
 
     def corrections(self, rows: Array, corners: Array) -> Corrections:
         """Those of some of its rows, and of some of its corners."""
@@ -113,12 +95,10 @@ class Body:
         return Corrections.join([*close, *zones])
 
     def _close_corrections(self, rows: Array) -> Corrections:
-        """Kernel-split entries for some of the rows, except between the panels of one corner zone."""
-        zone_of = np.full(len(self.panels), np.nan)
-        zone_of[self.corner_zones] = np.arange(len(self.corner_zones))[:, None]
+        """Kernel-split entries for some of the rows, except between the panels of one zone."""
         row, panel = close_pairs(self.panels, self.sides[0].tests.points[rows].z)
         row = rows[row]
-        apart = zone_of[row // self.width] != zone_of[panel]
+        apart = (self._zone_of[row // self.width] != self._zone_of[panel]) | (self._zone_of[panel] < 0)
         row, panel = row[apart], panel[apart]
         return Corrections(
             row, panel, np.sum([a.close_entries(a.tests[row], panel) for a in self.sides], axis=0)

@@ -1,4 +1,4 @@
-"""All the bodies of one cell, with their unknowns in one vector."""
+"""All the edges of one cell, with their unknowns in one vector."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -6,12 +6,25 @@ from functools import cached_property
 
 import numpy as np
 
-from fmmbie.geometry.locate import Outline
-from fmmbie.numerics.arrays import Array
-from fmmbie.potentials.body import Body, CornerStore
+from fmmbie.geometry.outline import CLOSED, Outline
+from fmmbie.numerics.arrays import Array, groups, spans
+from fmmbie.potentials.arms import Arm
+from fmmbie.potentials.body import Body, Corrections
+from fmmbie.potentials.corners import Corner, CornerStore, Mirrored
+from fmmbie.potentials.equations import Equation
 from fmmbie.potentials.kernels import Functionals
+from fmmbie.potentials.sided import Sided
 from fmmbie.problem.materials import Material
 from fmmbie.runtime.checkpoint import digest
+
+
+@dataclass(frozen=True)
+class Zone:
+    """The zone of a corner or a junction: its arms, the `panels` of each, and their compression."""
+
+    arms: tuple[Arm, ...]
+    panels: list[Array]
+    corner: Corner | Mirrored
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,20 +33,76 @@ class Boundary:
 
     k: complex
     outline: Outline
-    materials: Sequence[Material]  # by body
+    materials: Sequence[Material]  # by medium
+    running: int  # how many media run along the row; they come first, and the others are this cell's own
     likenesses: Sequence[Hashable]  # equal for bodies whose panels differ by a rigid motion
     store: CornerStore
+    joint: float = np.inf  # the shortest panel at a joint, in any kind of cell
+
+    @cached_property
+    def wavenumbers(self) -> Array:
+        """By medium; zero in a solid."""
+        return self.k * np.array([material.refraction for material in self.materials], complex)
 
     @cached_property
     def bodies(self) -> list[Body]:
         outline, bodies = self.outline, []
-        for number, (material, likeness) in enumerate(zip(self.materials, self.likenesses, strict=True)):
-            first, stop = outline.first_panel[number : number + 2]
-            zones = outline.corner_zones[outline.body[outline.corner] == number] - first
-            bodies.append(
-                Body(self.k, outline.panels[first:stop], material, zones, (likeness, material), self.store)
-            )
+        rows = zip(outline.sides.tolist(), outline.ends.tolist(), self.likenesses, strict=True)
+        for number, ((outer, inner), (head, tail), likeness) in enumerate(rows):
+            own = slice(*outline.first_panel[number : number + 2])
+            zones = outline.corner_zones[outline.body[outline.corner] == number] - own.start
+            equation = Equation.between(self.materials[outer], self.materials[inner])
+            likeness = likeness, equation, head >= 0, tail >= 0, head == tail
+            edge = outline.panels[own], equation, (outer, inner), zones, self.junction_of[own]
+            bodies.append(Body(self.k, *edge, likeness, self.store))
         return bodies
+
+    @cached_property
+    def junction_of(self) -> Array:
+        """For each panel, the junction in whose zone it is, or -1."""
+        return np.maximum(self.outline.zone_of - len(self.outline.corner_zones), -1)
+
+    @cached_property
+    def junctions(self) -> list[Zone]:
+        outline, (panels, ends), zones = self.outline, self.outline.arms, []
+        for _, these in groups(outline.at_ends[panels, ends]):
+            own = [panels[i] - ends[i] + np.arange(2) for i in these]
+            arms = tuple(
+                self.bodies[body].arm(zone - outline.first_panel[body], bool(end), not end)
+                for zone, body, end in zip(own, outline.body[panels[these]], ends[these], strict=True)
+            )
+            zones.append(Zone(arms, own, self.store.find(self.k, arms)))
+        return zones
+
+    def zone(self, number: int) -> Zone:
+        outline = self.outline
+        if number >= len(outline.corner_zones):
+            return self.junctions[number - len(outline.corner_zones)]
+        owners = outline.body[outline.corner]
+        body, own = self.bodies[owners[number]], number - np.searchsorted(owners, owners[number])
+        return Zone((body.arm(body.corner_zones[own]),), [outline.corner_zones[number]], body.corners[own])
+
+    def junction_corrections(self, junction: int) -> list[Corrections]:
+        zone = self.junctions[junction]
+        panels = np.concatenate(zone.panels)
+        rows, widths = self.unknowns_of(panels), np.diff(self.panel_start)[panels]
+        blocks = np.split(zone.corner.block, np.cumsum(widths[:-1]), axis=1)
+        return [
+            Corrections(rows, 0 * rows + panel, block) for panel, block in zip(panels, blocks, strict=True)
+        ]
+
+    @cached_property
+    def panels_in(self) -> dict[int, tuple[Array, Array]]:
+        """By medium, the panels of its edges, and on which side of each it lies: outer (0) or inner (1)."""
+        sides = self.outline.sides[self.outline.body].ravel()
+        return {medium: np.divmod(places, 2) for medium, places in groups(sides)}
+
+    @cached_property
+    def joint_lengths(self) -> Array:
+        """(panels, 2): at each end, a length that the panels on both sides of it agree on."""
+        outline, lengths = self.outline, self.outline.panels.lengths
+        shorter = np.minimum(lengths[:, None], lengths[outline.beside])
+        return np.where(outline.at_ends == CLOSED, shorter, np.minimum(shorter, self.joint))
 
     @property
     def size(self) -> int:
@@ -65,21 +134,21 @@ class Boundary:
         return self.outline.body[self.panel_of]
 
     @cached_property
-    def sources(self) -> Functionals:
-        """What each unknown radiates into the outer medium."""
-        return self._on_nodes([body.sides[0].sources for body in self._exemplars])
+    def sources(self) -> Sided:
+        """What each unknown radiates into the media beside it."""
+        return self._on_nodes([[side.sources for side in body.sides] for body in self._exemplars])
 
     @cached_property
-    def tests(self) -> Functionals:
-        """What each equation reads of a field in the outer medium."""
-        return self._on_nodes([body.sides[0].tests for body in self._exemplars])
+    def tests(self) -> Sided:
+        """What each equation reads of the fields in the media beside it."""
+        return self._on_nodes([[side.tests for side in body.sides] for body in self._exemplars])
 
     @cached_property
     def label(self) -> str:
-        return digest(self.k, list(self.materials), self.outline.panels.start.anchor)
+        return digest(self.k, list(self.materials), self.outline.sides, self.outline.panels.start.anchor)
 
-    def unknowns(self, body: int) -> slice:
-        return slice(*self.first_unknown[body : body + 2])
+    def unknowns_of(self, panels: Array) -> Array:
+        return spans(self.panel_start[panels], self.panel_start[panels + 1] - self.panel_start[panels])[1]
 
     @cached_property
     def _exemplars(self) -> list[Body]:
@@ -87,10 +156,17 @@ class Boundary:
         first: dict[Hashable, Body] = {}
         return [first.setdefault(body.likeness, body) for body in self.bodies]
 
-    def _on_nodes(self, strengths: list[Functionals]) -> Functionals:
-        panels = self.outline.panels
-        mono, di = (
-            np.concatenate([own.mono for own in strengths]),
-            np.concatenate([own.di for own in strengths]),
+    def _on_nodes(self, strengths: list[list[Functionals]]) -> Sided:
+        """From each body's on each of its sides. Where all are solid, the inner side is left out."""
+        panels, count = self.outline.panels, max(map(len, strengths))
+
+        def joined(name: str) -> Array:
+            each = [np.column_stack([getattr(side, name) for side in own]) for own in strengths]
+            return np.concatenate(
+                [np.hstack([a, 0 * a])[:, :count] if a.shape[1] < count else a for a in each]
+            )
+
+        media = self.outline.sides[self.body_of, :count].astype(np.int32)
+        return Sided(
+            panels.nodes[self.node_of], panels.normals[self.node_of], joined("mono"), joined("di"), media
         )
-        return Functionals(panels.nodes[self.node_of], panels.normals[self.node_of], mono, di)

@@ -1,34 +1,28 @@
-"""Corners, by recursively compressed inverse preconditioning (Helsing, Abstr. Appl. Anal. 2013).
+"""Corners and junctions, by recursively compressed inverse preconditioning.
 
-A corner's zone, Helsing's Γ*, is the four panels round it. R maps what comes in to the zone to a density
-σ̂ that, under the zone's plain weights, radiates like the true singular density. R⁻¹ replaces the zone's
-own block of the operator.
-
-Level l has six panels, with ends at (-2, -1, -½, 0, ½, 1, 2) · 2⁻ˡ inner panels from the corner. Its
-middle four are the zone of level l + 1.
+The method is Helsing's (Abstr. Appl. Anal. 2013). R maps what comes in to a zone, his Γ*, to a density σ̂
+that, under the zone's plain weights, radiates like the true singular density. R⁻¹ replaces the zone's own
+block of the operator. `potentials.arms` has the zone's levels.
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
+from functools import cached_property
+from itertools import product
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 from scipy.linalg import block_diag
 
 from fmmbie.errors import InputError
-from fmmbie.geometry.locate import CORNER_DEPTH
-from fmmbie.geometry.panels import SAMPLES, Panels, chord
-from fmmbie.geometry.points import Points
+from fmmbie.geometry.place import CORNER_DEPTH
 from fmmbie.numerics.arrays import Array, chunks
 from fmmbie.numerics.dense import inverse_of
-from fmmbie.numerics.legendre import gauss
 from fmmbie.potentials import kernels
-from fmmbie.potentials.equations import Equation
-from fmmbie.potentials.sides import sides
+from fmmbie.potentials.arms import Arm
+from fmmbie.potentials.exponents import junction_exponent
+from fmmbie.potentials.sides import Side
 
-LEVEL = np.array([-2, -1, -0.5, 0, 0.5, 1, 2])
 DEEPEST = CORNER_DEPTH + 4  # so that a target at a corner is still clear of the last panels
 ROOTS = np.repeat(0.5 ** np.arange(4), 2)  # of the recurrence that the terms up to s³ log s obey
 LEAST_EXPONENT = 0.004  # a smaller one would take over 10,000 levels
@@ -38,36 +32,12 @@ SHALLOW = 4  # levels that serve all but the closest targets
 Step = tuple[Array, Array, Array]  # R, the outer panels' density for what comes in, and their field
 
 
-def graded(zone: Panels, low: Array, high: Array) -> Panels:
-    """Panels from `low` to `high`, counted in inner panels from the corner, which is put at 0."""
-
-    def velocity(low: Array, high: Array) -> Array:
-        panel = np.floor((low + high) / 2).astype(int)
-        rates = _restriction((low - panel).tobytes(), (high - low).tobytes(), zone.rate.shape[1])
-        return (rates @ zone.rate[panel + 2, :, None].view(float)).view(complex)[..., 0]
-
-    marks, which = np.unique([low, high], return_inverse=True)
-    inner = np.clip(marks, -1, 1) + (marks == 0)
-    position = np.sign(marks) * chord(velocity(np.minimum(inner, 0), np.maximum(inner, 0)))
-    chords = zone.end - zone.start
-    position += (marks == 2) * chords[3] - (marks == -2) * chords[0]
-    start, end = (Points.around(0, position[index]) for index in which.reshape(2, -1))
-    return Panels.between(start, end, velocity(low, high), zone.order)
-
-
-@lru_cache(maxsize=32)
-def _restriction(starts: bytes, widths: bytes, terms: int) -> Array:
-    """(parts, samples, terms): from a panel's velocity series to the velocities on those shares of it."""
-    start, width = np.frombuffer(starts)[:, None], np.frombuffer(widths)[:, None]
-    return width[:, :, None] * chebvander(2 * start + width * (SAMPLES + 1) - 1, terms - 1)
-
-
 @dataclass(frozen=True)
 class Corner:
+    """One edge that turns, or the ends of several. Unknowns run arm after arm."""
+
     k: complex
-    zone: Panels
-    equation: Equation
-    perimeter: float
+    arms: tuple[Arm, ...]
     accuracy: float
 
     @cached_property
@@ -75,26 +45,28 @@ class Corner:
         """R⁻¹."""
         return inverse_of(self._shallow[0][0])
 
-    def resolve(self, density: Array, depth: int) -> Array:
-        """From σ̂ on the zone (4 panels' unknowns, columns) to the density on `refined(star, depth)`."""
-        prolong, _, inner, outer = _transfers(self.equation.fluxes, self.zone.order)
+    def resolve(self, density: Array, depth: int) -> list[Array]:
+        """From σ̂ on the zone (unknowns, columns) to the density on each arm's `refined(depth)`."""
+        prolong, _, inner, _ = self._transfers
         steps = self._shallow if depth <= SHALLOW else self._deep
         incoming, rings = self.block @ density, []
         for _, ring_map, coupling in steps[: depth + 1]:
             rings.append(ring_map @ incoming)
             incoming = prolong[inner] @ incoming - coupling @ rings[-1]
-        half = len(outer) // 2
-        core = steps[depth + 1][0] @ incoming
-        return np.concatenate([*(r[:half] for r in rings[1:]), core, *(r[half:] for r in rings[:0:-1])])
-
-    @cached_property
-    def turn(self) -> float:
-        before, after = self.zone.velocities(np.array([1.0, -1.0]))[[1, 2], [0, 1]]
-        return float(abs(np.angle(after / before)))
+        ends, fine = np.cumsum([arm.size for arm in self.arms]), []
+        cores = np.split(steps[depth + 1][0] @ incoming, ends)
+        for arm, core, own in zip(self.arms, cores, np.split(np.array(rings), ends // 2, 1), strict=False):
+            before, after = np.split(own[1:], [arm.width * arm.arrives], axis=1)
+            fine.append(np.concatenate([*before, core, *after[::-1]]))
+        return fine
 
     @cached_property
     def exponent(self) -> float:
-        exponent = self.equation.corner_exponent(self.turn)
+        """The least Re λ of the terms r^λ in the field."""
+        first = self.arms[0]
+        exponent = (
+            junction_exponent(self.arms) if first.at_junction else first.equation.corner_exponent(first.turn)
+        )
         if exponent < LEAST_EXPONENT:
             problem = "at a corner of so nearly lossless a metal the field has no finite energy"
             raise InputError("density", f"{problem}; add loss, or round the corner")
@@ -103,11 +75,25 @@ class Corner:
     @cached_property
     def _needed(self) -> int:
         """How many levels down plain panels keep the accuracy."""
-        if self.exponent < np.pi / (np.pi + self.turn):  # a metal's corner, whose error dies like r^λ alone
+        arm = self.arms[0]
+        # At a junction or a metal's corner the error dies like r^λ alone.
+        if arm.at_junction or self.exponent < np.pi / (np.pi + arm.turn):
             return int(-np.log2(self.accuracy) / self.exponent)
-        gaps = self.zone.lengths[1:3].max() / self.zone.order**2 * 0.5 ** np.arange(FINEST_START)
-        errors = self.equation.corner_error(self.k, np.array(self.turn), gaps, self.perimeter)
+        gaps = arm.zone.lengths[1:3].max() / arm.zone.order**2 * 0.5 ** np.arange(FINEST_START)
+        errors = arm.equation.corner_error(self.k, np.array(arm.turn), gaps, arm.perimeter)
         return int(np.count_nonzero(errors > self.accuracy))
+
+    @cached_property
+    def _transfers(self) -> tuple[Array, Array, Array, Array]:
+        """Prolongation to the zone's level, restriction back, and that level's inner and outer unknowns."""
+        prolong, restrict = zip(*(arm.transfers for arm in self.arms), strict=True)
+        is_inner = np.concatenate([np.repeat(arm.inner_of_level, arm.width) for arm in self.arms])
+        return (
+            block_diag(*prolong),
+            block_diag(*restrict),
+            np.flatnonzero(is_inner),
+            np.flatnonzero(~is_inner),
+        )
 
     @cached_property
     def _shallow(self) -> list[Step]:
@@ -120,7 +106,7 @@ class Corner:
     def _steps(self, depth: int) -> list[Step]:
         """The levels from the top to just below `depth`, found by ascending from far below."""
         count = depth + max(2, self._needed - SHALLOW)
-        prolong, restrict, inner, outer = _transfers(self.equation.fluxes, self.zone.order)
+        prolong, restrict, inner, outer = self._transfers
         refine, keep = prolong[inner], prolong[outer]
         coarsen, restore = restrict[:, inner], restrict[:, outer]
         compressed, steps = self._plain_inverse(min(count, FINEST_START)), deque[Step](maxlen=depth + 2)
@@ -146,10 +132,10 @@ class Corner:
         if count == len(known):
             yield from known[::-1]
             return
-        fluxes = np.tile(self.equation.fluxes, 6 * self.zone.order).astype(int)
+        read, sent = np.hstack([arm.fluxes_of_level for arm in self.arms])
         # Only a value read of a flux starts with log s, and a flux read of a value has no constant either.
         # Terms that are not there must not be fitted: they would carry rounding down all the levels.
-        absent = 1 + fluxes[rows, None] - fluxes[columns]
+        absent = 1 + read[rows, None] - sent[columns]
         level = known[-1] * (absent < 2)
         mixings, parts = [], []
         for kind in np.unique(absent):
@@ -166,43 +152,60 @@ class Corner:
     @property
     def _unsettled(self) -> int:
         """The levels above those that the recurrence gives. It holds only on panels within the skin."""
-        skins = abs(self.k) * self.equation.largest_index * self.zone.lengths.max()
+        skins = abs(self.k) * max(arm.equation.largest_index * arm.zone.lengths.max() for arm in self.arms)
         return max(len(ROOTS), int(6 - np.log10(self.accuracy))) + int(np.log2(max(1, skins / 4)))
 
     def _plain_inverse(self, level: int) -> Array:
         """R on the zone of that level, without any finer one."""
-        marks = 0.5**level * np.arange(-2, 3)
-        return inverse_of(self._blocks(graded(self.zone, marks[:-1], marks[1:]), np.ones((4, 4), bool))[0])
+        marks = [0.5**level * arm.zone_marks[None] for arm in self.arms]
+        return inverse_of(self._blocks(marks, [np.zeros(len(arm.zone), bool) for arm in self.arms])[0])
 
     def _assembled(self, count: int) -> Array:
-        """(levels, n, n): the operator on the first levels. The middle block is left out."""
-        marks, wanted = 0.5 ** np.arange(count)[:, None] * LEVEL, np.ones((6, 6), bool)
-        wanted[1:-1, 1:-1] = False
-        return self._blocks(graded(self.zone, marks[:, :-1].ravel(), marks[:, 1:].ravel()), wanted)
+        """(levels, n, n): the operator on the first levels. The block of the next zone is left out."""
+        marks = [0.5 ** np.arange(count)[:, None] * arm.level_marks for arm in self.arms]
+        return self._blocks(marks, [arm.inner_of_level for arm in self.arms])
 
-    def _blocks(self, panels: Panels, wanted: Array) -> Array:
-        """(levels, n, n): the operator within each level of `panels`, between the `wanted` pairs of them."""
-        size, width = len(wanted), panels.order * len(self.equation.fluxes)
-        count = len(panels) // size
-        unknowns = np.arange(len(panels) * width).reshape(count, size, width)
-        first, second = np.nonzero(wanted)
-        total = np.zeros((count, size, width, size, width), complex)
-        gap = panels.nodes.z.reshape(count, size, -1, 1) - panels.middles.reshape(count, 1, 1, size)
-        close = (np.abs(gap) <= panels.lengths.reshape(count, 1, 1, size)) & wanted[:, None]
-        level, own, row, other = np.nonzero(np.repeat(close, len(self.equation.fluxes), axis=2))
-        corrected = np.zeros((len(level), width), complex)
-        for side in sides(self.k, panels, self.equation, np.zeros(len(panels)), self.perimeter):
-            for these in chunks(count, kernels.CACHE_ENTRIES / (len(first) * panels.order**2)):
-                entries = side.plain_entries(*(unknowns[these, pair, 0] // width for pair in (first, second)))
-                total[these, first, :, second] += entries.swapaxes(0, 1)
-            corrected += side.close_entries(side.tests[unknowns[level, own, row]], size * level + other)
-        total[level, own, row, other] = corrected
-        return total.reshape(count, size * width, size * width)
+    def _blocks(self, marks: list[Array], inner: list[Array]) -> Array:
+        """(levels, n, n): the operator within each level, except between two `inner` panels.
+
+        Each arm has its `marks` (levels, panels + 1).
+        """
+        sides = [arm.sides(self.k, arm.graded(own)) for arm, own in zip(self.arms, marks, strict=True)]
+        ends = np.cumsum([0, *(len(own) * arm.width for arm, own in zip(self.arms, inner, strict=True))])
+        total = np.zeros((len(marks[0]), ends[-1], ends[-1]), complex)
+        for i, j in product(range(len(self.arms)), repeat=2):
+            if pairs := [(sides[i][medium], side) for medium, side in sides[j].items() if medium in sides[i]]:
+                wanted = ~(inner[i][:, None] & inner[j])
+                total[:, ends[i] : ends[i + 1], ends[j] : ends[j + 1]] = _between(pairs, wanted)
+        return total
+
+
+def _between(pairs: list[tuple[Side, Side]], wanted: Array) -> Array:
+    """(levels, rows, columns): what one arm reads of another, through the sides that share a medium.
+
+    Within each level, only the `wanted` pairs of panels are filled in.
+    """
+    (reader, sender), (rows, columns), (first, second) = pairs[0], wanted.shape, np.nonzero(wanted)
+    panels, count = sender.panels, len(sender.panels) // columns
+    total = np.zeros((count, rows, reader.width, columns, sender.width), complex)
+    gap = reader.tests.points.z.reshape(count, rows, -1, 1) - panels.middles.reshape(count, 1, 1, columns)
+    close = (np.abs(gap) <= panels.lengths.reshape(count, 1, 1, columns)) & wanted[:, None]
+    level, own, row, other = np.nonzero(close)
+    corrected, levels = np.zeros((len(level), sender.width), complex), np.arange(count)[:, None]
+    for reader, sender in pairs:
+        for these in chunks(count, kernels.CACHE_ENTRIES / (len(first) * panels.order**2)):
+            to, of = rows * levels[these] + first, columns * levels[these] + second
+            total[these, first, :, second] += sender.plain_entries(reader, to, of).swapaxes(0, 1)
+        if len(level):
+            tests = reader.tests[(rows * level + own) * reader.width + row]
+            corrected += sender.close_entries(tests, columns * level + other)
+    total[level, own, row, other] = corrected
+    return total.reshape(count, rows * reader.width, -1)
 
 
 @dataclass(frozen=True)
 class Mirrored:
-    """The mirror image of a corner. Its nodes are the same ones, backwards."""
+    """The mirror image of a corner. Each arm's nodes are the same ones, backwards."""
 
     corner: Corner
 
@@ -212,33 +215,48 @@ class Mirrored:
 
     @property
     def block(self) -> Array:
-        return self._backwards(self._backwards(self.corner.block).T).T
+        return self.corner.block[np.ix_(self._order, self._order)]
 
-    def resolve(self, density: Array, depth: int) -> Array:
-        return self._backwards(self.corner.resolve(self._backwards(density), depth))
+    def resolve(self, density: Array, depth: int) -> list[Array]:
+        return list(map(Arm.backwards, self.corner.arms, self.corner.resolve(density[self._order], depth)))
 
-    def _backwards(self, rows: Array) -> Array:
-        return rows.reshape(-1, len(self.corner.equation.fluxes), rows.shape[1])[::-1].reshape(rows.shape)
-
-
-def refined(zone: Panels, depth: int) -> Panels:
-    """What replaces the corner zone's two inner panels when they are halved `depth` + 1 times."""
-    steps = 0.5 ** np.arange(depth + 2)
-    marks = np.concatenate([-steps, [0], steps[::-1]])
-    local, corner = graded(zone, marks[:-1], marks[1:]), zone.start[2]
-    joints = Points.around(corner.anchor, corner.offset + local.start.offset[1:])
-    start, end = Points.join([zone.start[1:2], joints]), Points.join([joints, zone.end[2:3]])
-    return Panels.between(start, end, local.velocities(SAMPLES), zone.order)
+    @property
+    def _order(self) -> Array:
+        arms = self.corner.arms
+        ends = np.cumsum([arm.size for arm in arms])
+        return np.concatenate(list(map(Arm.backwards, arms, np.split(np.arange(ends[-1]), ends))))
 
 
-@cache
-def _transfers(fluxes: tuple[bool, ...], order: int) -> tuple[Array, Array, Array, Array]:
-    """Prolongation from a zone to its level, restriction back, and the level's inner and outer unknowns."""
-    rule = gauss(order)
-    weighted = np.tile(rule.weights, 2)[:, None] / 2 * rule.halving / rule.weights
-    value, flux = (block_diag(np.eye(order), part, part, np.eye(order)) for part in (rule.halving, weighted))
-    is_flux, is_value = np.diag(np.array(fluxes, float)), np.diag(1.0 - np.array(fluxes))
-    prolong = np.kron(flux, is_flux) + np.kron(value, is_value)
-    restrict = np.kron(value.T, is_flux) + np.kron(flux.T, is_value)
-    width = order * len(fluxes)
-    return prolong + 0j, restrict + 0j, np.arange(width, 5 * width), np.r_[:width, 5 * width : 6 * width]
+class CornerStore(dict[Hashable, Corner]):
+    """The corners met so far. Congruent ones, mirror images too, are compressed once."""
+
+    def __init__(self, accuracy: float) -> None:
+        self.accuracy = accuracy
+
+    def find(self, k: complex, arms: tuple[Arm, ...]) -> Corner | Mirrored:
+        own, reflected = (self._key(k, arms, mirror) for mirror in (False, True))
+        if own not in self and reflected in self:
+            return Mirrored(self[reflected])
+        return self.setdefault(own, Corner(k, arms, self.accuracy))
+
+    def _key(self, k: complex, arms: tuple[Arm, ...], mirror: bool) -> Hashable:
+        digits, number = min(14, int(2 - np.log10(self.accuracy))), dict[int, int]()
+        each = [arm.zone.series for arm in arms]
+        if mirror:
+            each = [series[::-1].conj() * (-1) ** np.arange(series.shape[1]) for series in each]
+        chord = 2 * each[0][:, 1::2].sum()
+        parts: list[Hashable] = [k, f"{abs(chord):.{digits - 1}e}"]
+        for arm, series in zip(arms, each, strict=True):
+            form = np.round(series[:, 1:] / chord, digits) + 0.0
+            form = form[:, : np.flatnonzero(form.any(axis=0))[-1] + 1]
+            media = tuple(number.setdefault(medium, len(number)) for medium in arm.media)
+            course = (arm.arrives, arm.leaves)[:: -1 if mirror else 1]
+            parts += (
+                arm.equation,
+                arm.zone.order,
+                media,
+                course,
+                f"{arm.perimeter:.{digits - 1}e}",
+                form.tobytes(),
+            )
+        return tuple(parts)

@@ -1,9 +1,12 @@
 """The integral equation on an edge, which depends on the materials on both its sides.
 
-All use Green's representation u = u_inc + D[φ] - S[ρψ], with the traces φ = u and ψ = ∂u/∂ν / ρ from
-outside. That expression vanishes inside the obstacle, and each equation asks a combination of its
-inner traces to vanish. The combination is one that only the zero field satisfies, so there are no
-spurious resonances.
+Each medium's field is Green's representation over its own edges, u = u_inc ± (D[φ] - S[ρψ]), with the
+traces φ = u and ψ = ∂u/∂ν / ρ. That expression vanishes outside the medium, and each equation asks a
+combination of its traces from there to vanish. The combination is one that only the zero field satisfies,
+so there are no spurious resonances.
+
+Where unlike edges meet, at a junction, no combination cancels the hypersingular parts. In its zone each
+medium asks for its own value alone.
 
 An unknown is either a value φ or a flux wψ, and an equation tests either a value or w times a normal
 derivative, where w is the node's weight. Every matrix entry is then free of units and of order one,
@@ -35,6 +38,7 @@ class Nodes:
 
     weight: Array
     panel_length: Array  # zero on the panels of a corner
+    at_junction: Array
     perimeter: float
 
 
@@ -58,10 +62,12 @@ class Equation(ABC):
     """On an edge whose normal points into the medium `outer`."""
 
     outer: Penetrable
-    fluxes: ClassVar[tuple[bool, ...]]  # for each unknown and equation at a node: is it scaled by w?
+    # For each unknown at a node, and each equation except at a junction: is it scaled by w?
+    fluxes: ClassVar[tuple[bool, ...]]
 
     @staticmethod
-    def between(outer: Penetrable, inner: Material) -> "Equation":
+    def between(outer: Material, inner: Material) -> "Equation":
+        assert isinstance(outer, Penetrable)  # a solid is always the inner medium
         match inner:
             case Penetrable():
                 return Muller(outer, inner)
@@ -101,8 +107,9 @@ class CombinedField(Equation):
 
     def outside(self, k: complex, nodes: Nodes) -> Coefficients:
         eta = max(abs(k * self.outer.index), np.pi / nodes.perimeter)
-        w = nodes.weight[:, None]
-        return Coefficients(self.outer.index, np.array(-1), np.array(0), -1j * eta * w, w)
+        w, alone = nodes.weight[:, None], nodes.at_junction[:, None]
+        value, slope = np.where(alone, 1, -1j * eta * w), w * ~alone
+        return Coefficients(self.outer.index, np.array(-1), np.array(0), value, slope)
 
 
 @dataclass(frozen=True)
@@ -133,10 +140,12 @@ class Muller(Equation):
         return self._representation(self.inner, -1, nodes)
 
     def _representation(self, medium: Penetrable, sign: int, nodes: Nodes) -> Coefficients:
-        w = nodes.weight[:, None]
+        w, alone = nodes.weight[:, None], nodes.at_junction[:, None]
         # Beside a very dense medium the flux is small, so the unknown is a multiple of it.
-        charge = np.array([0, -sign * medium.density / max(FLUX_SCALE, abs(self.inner.density))])
-        return Coefficients(medium.index, charge, w * [sign, 0], np.array([1, 0]), w * [0, FLUX_SCALE])
+        scale = max(FLUX_SCALE, abs(self.inner.density), abs(self.outer.density))
+        charge, dipole = np.array([0, -sign * medium.density / scale]), w * [sign, 0]
+        value, slope = np.where(alone & (sign < 0), [0, 1], [1, 0]), w * ~alone * [0, FLUX_SCALE]
+        return Coefficients(medium.index, charge, dipole, value, slope)
 
     @property
     def largest_index(self) -> float:

@@ -1,30 +1,29 @@
 """The field of a boundary's densities at any targets, however close."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fmmbie.fmm import fmmlib
 from fmmbie.fmm.tiles import CLEARANCE, Tiles
-from fmmbie.geometry.locate import Outline, within
+from fmmbie.geometry.locate import within
+from fmmbie.geometry.outline import Outline
 from fmmbie.geometry.panels import Panels
 from fmmbie.geometry.points import Points
-from fmmbie.numerics.arrays import Array, chunks, dot, groups, spans
+from fmmbie.numerics.arrays import EPSILON, Array, chunks, dot, groups, spans
 from fmmbie.potentials import corners
-from fmmbie.potentials.body import Body
 from fmmbie.potentials.boundary import Boundary
 from fmmbie.potentials.hankel import hankels
-from fmmbie.potentials.kernels import CACHE_ENTRIES
-from fmmbie.potentials.sides import sides
-from fmmbie.potentials.skin import JOINT, MOST_DECAY, close_weights, split_lengths
+from fmmbie.potentials.kernels import CACHE_ENTRIES, Functionals
+from fmmbie.potentials.skin import JOINT, MOST_DECAY, close_weights
 from fmmbie.potentials.split import INSIDE, OUTSIDE, close_pairs, needs_split
 
 CORNER_CLEARANCE = (
     3  # in inner panels: from this far, a corner zone's compressed density acts like the true one
 )
-PLAIN, HALVED, SPLIT = range(3)  # the rules for a target and a panel, from far to near
+PLAIN, HALVED, SPLIT, SPLIT_INSIDE = range(4)  # the rules for a target and a panel, from far to near
 HALVING_FROM = 20_000  # pairs; with fewer, the kernel split is done sooner than the panels are halved
 GATHERED = 2**22  # entries of density that are copied out at a time for close pairs
 
@@ -42,49 +41,67 @@ class Far:
 
 @dataclass(frozen=True)
 class Potential:
-    """Charges and dipoles at the nodes of closed curves, each (nodes, sets, columns)."""
+    """One medium's charges and dipoles at the nodes of its edges, each (nodes, sets, columns)."""
 
     k: complex
-    outline: Outline
+    panels: Panels
+    inner: Array  # for each panel, 1 if the medium is on its inner side and 0 if on its outer
+    joints: Array  # as `Boundary.joint_lengths`
     charges: Array
     dipoles: Array
 
     @classmethod
-    def outer(cls, boundary: Boundary, density: Array, targets: Points) -> "Potential":
-        """What `density` (unknowns, sets, columns) radiates outwards, resolved for those targets."""
-        if not (len(targets) and boundary.outline.corner.any()):
-            first, sources = np.flatnonzero(np.diff(boundary.node_of, prepend=-1)), boundary.sources
-            charges, dipoles = (
-                np.add.reduceat(a[:, None, None] * density, first) for a in (sources.mono, sources.di)
-            )
-            return cls(boundary.k, boundary.outline, charges, dipoles)
-        parts = [
-            _resolved(body, 0, density[boundary.unknowns(b)], targets)
-            for b, body in enumerate(boundary.bodies)
+    def of(cls, boundary: Boundary, medium: int, density: Array, targets: Points) -> "Potential":
+        """What `density` (unknowns, sets, columns) radiates into a medium, resolved for those targets."""
+        outline, (panels, inner) = boundary.outline, boundary.panels_in[medium]
+        depths = _depths(outline, np.setdiff1d(outline.zone_of[panels], [-1]), targets)
+        fine = [
+            part for zone, depth in depths for part in cls._refined(boundary, zone, depth, medium, density)
         ]
-        return cls._join(boundary.k, parts)
-
-    @classmethod
-    def inner(cls, body: Body, density: Array, targets: Points) -> "Potential":
-        """What a penetrable body's own `density` radiates inwards."""
-        return cls._join(body.sides[1].k, [_resolved(body, 1, density, targets)])
-
-    @classmethod
-    def together(cls, potentials: Sequence[tuple["Potential", float]]) -> "Potential":
-        """Several sheets as one, each moved along x."""
-        own = [potential for potential, _ in potentials]
-        outline = Outline.join([(potential.outline, shift) for potential, shift in potentials])
-        return cls(
-            own[0].k,
-            outline,
-            np.concatenate([s.charges for s in own]),
-            np.concatenate([s.dipoles for s in own]),
+        replaced = outline.innermost[
+            np.isin(outline.zone_of[outline.innermost], [zone for zone, _ in depths])
+        ]
+        kept = ~np.isin(panels, replaced)
+        panels, inner = panels[kept], inner[kept]
+        every = len(panels) == len(outline.panels)
+        unknowns = slice(None) if every else boundary.unknowns_of(panels)
+        first = np.flatnonzero(np.diff(boundary.node_of[unknowns], prepend=-1))
+        strengths = _strengths(boundary.sources[unknowns].within(medium)[1], density[unknowns], first)
+        own = outline.panels if every else outline.panels[panels]
+        plain = cls(
+            complex(boundary.wavenumbers[medium]), own, inner, boundary.joint_lengths[panels], *strengths
         )
+        return cls.together([plain, *fine]) if fine else plain
 
     @classmethod
-    def _join(cls, k: complex, parts: list[tuple[Panels, Array, Array]]) -> "Potential":
-        panels, charges, dipoles = zip(*parts, strict=True)
-        return cls(k, Outline.of(panels), np.concatenate(charges), np.concatenate(dipoles))
+    def _refined(
+        cls, boundary: Boundary, number: int, depth: int, medium: int, density: Array
+    ) -> Iterator["Potential"]:
+        """What replaces the inner panels of a zone's arms, when they are halved `depth` + 1 times."""
+        zone = boundary.zone(number)
+        compressed = density[boundary.unknowns_of(np.concatenate(zone.panels))]
+        resolved = zone.corner.resolve(compressed.reshape(len(compressed), -1), depth)
+        for arm, own, values in zip(zone.arms, zone.panels, resolved, strict=True):
+            if medium not in arm.media:
+                continue
+            panels = arm.refined(depth)
+            side, lengths = arm.sides(boundary.k, panels)[medium], panels.lengths
+            head = boundary.joint_lengths[own[1], 0] if arm.arrives else lengths[0]
+            tail = boundary.joint_lengths[own[-2], 1] if arm.leaves else lengths[-1]
+            marks = np.concatenate([[head], np.minimum(lengths[:-1], lengths[1:]), [tail]])
+            first = np.arange(0, len(values), len(arm.equation.fluxes))
+            strengths = _strengths(side.sources, values.reshape(-1, *density.shape[1:]), first)
+            inner = np.full(len(panels), arm.media.index(medium))
+            yield cls(side.k, panels, inner, np.column_stack([marks[:-1], marks[1:]]), *strengths)
+
+    @classmethod
+    def together(cls, parts: Sequence["Potential"]) -> "Potential":
+        names = "inner", "joints", "charges", "dipoles"
+        arrays = (np.concatenate([getattr(part, name) for part in parts]) for name in names)
+        return cls(parts[0].k, Panels.join([part.panels for part in parts]), *arrays)
+
+    def shifted(self, by: float) -> "Potential":
+        return replace(self, panels=self.panels.shifted(by))
 
     def field(
         self,
@@ -92,14 +109,14 @@ class Potential:
         which: Array,
         gradient: bool,
         accuracy: float,
-        inside: bool = False,
+        beyond: bool = False,
         far: Far | None = None,
     ) -> Array:
         """(1, targets, columns), or with ∂x and ∂y (3, targets, columns). Target i sees set `which[i]`.
 
-        A target on a curve takes the limit from `inside` or outside. A `far` field is added.
+        A target on an edge takes the limit from the medium, or from `beyond` it. A `far` field is added.
         """
-        panels, z = self.outline.panels, targets.z
+        panels, z = self.panels, targets.z
         result = np.zeros((1 + 2 * gradient, len(targets), self.charges.shape[2]), complex)
         rest = np.ones(len(z), bool)
         target = panel = np.zeros(0, int)
@@ -116,15 +133,16 @@ class Potential:
         close = np.abs(z[target] - panels.middles[panel]) <= panels.lengths[panel]
         halving = len(target) >= HALVING_FROM and self.k.imag * panels.lengths.max() <= MOST_DECAY
         split = close & needs_split(panels, panel, z[target]) if halving else close
-        side = INSIDE if inside else OUTSIDE
-        for tier, pairs in groups(close.astype(int) + split):
+        inside = split & (self.inner[panel] != beyond)
+        for tier, pairs in groups(close.astype(int) + split + inside):
             potential = self._finer if tier == HALVED else self
-            width, fine = len(potential.charges) // len(panels), potential.outline.panels
-            entries = min(CACHE_ENTRIES * (8 if tier == SPLIT else 1), GATHERED / result.shape[2])
+            width, fine = len(potential.charges) // len(panels), potential.panels
+            entries = min(CACHE_ENTRIES * (8 if tier >= SPLIT else 1), GATHERED / result.shape[2])
             for part in chunks(len(pairs), entries / panels.order):
                 these, own = target[pairs[part]], panel[pairs[part]]
                 nodes = width * own[:, None] + np.arange(width)
-                if tier == SPLIT:
+                if tier >= SPLIT:
+                    side = INSIDE if tier == SPLIT_INSIDE else OUTSIDE
                     terms = self._split_terms(targets[these], own, gradient, side)
                 else:
                     terms = potential._terms(
@@ -139,7 +157,7 @@ class Potential:
         self, tiles: Tiles, targets: Points, gradient: bool, far: Far | None
     ) -> tuple[Array, Array, Array]:
         """The far panels' field at the tiles' members, and the (target, panel) pairs that it leaves out."""
-        panels, rings = self.outline.panels, tiles.rings
+        panels, rings = self.panels, tiles.rings
         reach = np.maximum(panels.lengths + tiles.radius, panels.lengths / 2 + CLEARANCE * tiles.radius)
         tile, panel = within(tiles.centres, panels.middles, reach)
         count = rings.anchor.shape[1]
@@ -156,7 +174,7 @@ class Potential:
         self, targets: Points, which: Array, gradient: bool, accuracy: float
     ) -> tuple[Array, Array, Array]:
         """The plain rule at the targets, and the close (target, panel) pairs that it leaves out."""
-        panels = self.outline.panels
+        panels = self.panels
         result = np.zeros((1 + 2 * gradient, len(targets), self.charges.shape[2]), complex)
         target, panel = close_pairs(panels, targets.z)
         direct = np.ones(len(targets), bool)
@@ -173,7 +191,7 @@ class Potential:
         return result, target, panel
 
     def _by_fmm(self, number: int, targets: Array, gradient: bool, accuracy: float) -> Array:
-        panels = self.outline.panels
+        panels = self.panels
         strengths = zip(self.charges[:, number].T, self.dipoles[:, number].T, strict=True)
         sums = [
             fmmlib.field(self.k, panels.nodes.z, panels.normals, *s, targets, gradient, accuracy)
@@ -183,7 +201,7 @@ class Potential:
 
     def _plain(self, targets: Points, which: Array, target: Array, panel: Array, gradient: bool) -> Array:
         """The plain rule over all pairs but (`target`, `panel`). `which` ascends."""
-        panels = self.outline.panels
+        panels = self.panels
         result = np.zeros((1 + 2 * gradient, len(targets), self.charges.shape[2]), complex)
         order = np.argsort(target)
         target, panel = target[order], panel[order]
@@ -216,13 +234,10 @@ class Potential:
         return terms
 
     def _split_terms(self, targets: Points, panel: Array, gradient: bool, side: int) -> list[Term]:
-        outline, lengths = self.outline, split_lengths(self.k, self.outline.panels)
-        joints = JOINT * np.minimum(
-            lengths[:, None], lengths[np.column_stack([outline.preceding, outline.following])]
-        )
+        joints = JOINT * np.minimum(self.joints, MOST_DECAY / self.k.imag if self.k.imag else np.inf)
         directions = [np.full(len(panel), axis) for axis in (1 + 0j, 1j)] if gradient else []
         weights = close_weights(
-            self.k, outline.panels, panel, targets, side, directions, self._has_dipoles, joints
+            self.k, self.panels, panel, targets, side, directions, self._has_dipoles, joints
         )
         return [
             (row, kernel, strengths)
@@ -232,8 +247,8 @@ class Potential:
 
     @cached_property
     def _finer(self) -> "Potential":
-        """The same densities with each panel halved."""
-        panels = self.outline.panels
+        """The same densities with each panel halved, for the plain rule."""
+        panels = self.panels
         halves, upsample = panels.halved(), panels.rule.halving
 
         def carried(strengths: Array, weights: Array, new_weights: Array) -> Array:
@@ -242,47 +257,33 @@ class Potential:
 
         plain = np.tile(panels.rule.weights, len(panels))
         charges = carried(self.charges, plain, np.tile(plain, 2) / 2)
-        outline = Outline(halves, np.repeat(self.outline.body, 2), np.zeros(len(halves), bool))
-        return Potential(self.k, outline, charges, carried(self.dipoles, panels.weights, halves.weights))
+        return replace(
+            self,
+            panels=halves,
+            charges=charges,
+            dipoles=carried(self.dipoles, panels.weights, halves.weights),
+        )
 
     @cached_property
     def _has_dipoles(self) -> bool:
         return bool(self.dipoles.any())
 
 
-def _resolved(body: Body, medium: int, density: Array, targets: Points) -> tuple[Panels, Array, Array]:
-    """A body's panels, charges and dipoles, with each corner refined as far as the targets need."""
-    panels, sources = body.panels, body.sides[medium].sources
-    depths = _depths(body, targets)
-    if depths:
-        flat = density.reshape(len(panels), body.width, -1)
-        parts, values, origins = [panels], [flat], [np.arange(len(panels))]
-        for corner, depth in depths.items():
-            zone = body.corner_zones[corner]
-            parts.append(corners.refined(panels[zone], depth))
-            fine = body.corners[corner].resolve(flat[zone].reshape(4 * body.width, -1), depth)
-            values.append(fine.reshape(len(parts[-1]), body.width, -1))
-            origins.append(np.repeat(zone[1:3], len(parts[-1]) // 2))
-        order = np.argsort(np.concatenate(origins), kind="stable")
-        order = order[~np.isin(order, body.corner_zones[list(depths), 1:3])]
-        panels = Panels.join(parts)[order]
-        density = np.concatenate(values)[order].reshape(-1, *density.shape[1:])
-        sources = sides(body.k, panels, body.equation, panels.lengths, body.perimeter)[medium].sources
-    shape = (len(panels) * panels.order, -1, *density.shape[1:])
+def _strengths(sources: Functionals, density: Array, first: Array) -> tuple[Array, Array]:
+    """The charges and the dipoles at the nodes, of which each has the unknowns from its `first` on."""
     charges, dipoles = (
-        (a[:, None, None] * density).reshape(shape).sum(axis=1) for a in (sources.mono, sources.di)
+        np.add.reduceat(a[:, None, None] * density, first) for a in (sources.mono, sources.di)
     )
-    return panels, charges, dipoles
+    return charges, dipoles
 
 
-def _depths(body: Body, targets: Points) -> dict[int, int]:
-    """For each corner with a target near it, how often its corner zone must be halved, less one."""
-    if not len(body.corner_zones) or not len(targets):
-        return {}
-    tips = body.panels.start[body.corner_zones[:, 2]]
-    reach = CORNER_CLEARANCE * body.panels.lengths[body.corner_zones[:, 1:3]].max(axis=1)
-    nearest = np.full(len(tips), np.inf)
-    for part in chunks(len(targets), GATHERED / len(tips)):
-        nearest = np.minimum(nearest, np.abs(targets[part, None] - tips).min(axis=0))
+def _depths(outline: Outline, zones: Array, targets: Points) -> list[tuple[int, int]]:
+    """Each of those zones that has a target near it, and how often it must be halved, less one."""
+    if not len(zones) or not len(targets):
+        return []
+    tips, reach = outline.tips[zones], CORNER_CLEARANCE * outline.zone_lengths[zones]
+    target, tip = within(targets.z, tips.z, reach + 4 * EPSILON * np.abs(tips.z))
+    nearest = reach.copy()
+    np.minimum.at(nearest, tip, np.abs(targets[target] - tips[tip]))
     levels = np.log2(reach / np.maximum(nearest, reach * 2.0**-corners.DEEPEST))
-    return {int(corner): int(levels[corner]) for corner in np.flatnonzero(levels > 0)}
+    return [(int(zones[i]), int(levels[i])) for i in np.flatnonzero(levels > 0)]

@@ -9,11 +9,10 @@ import numpy as np
 from fmmbie.geometry.locate import overlapping, within
 from fmmbie.geometry.points import Points
 from fmmbie.numerics.arrays import Array, groups, spans
-from fmmbie.potentials import kernels
+from fmmbie.potentials import kernels, sided
 from fmmbie.potentials.body import Corrections
 from fmmbie.potentials.boundary import Boundary
 from fmmbie.potentials.kernels import Functionals
-from fmmbie.potentials.sides import Side
 from fmmbie.potentials.skin import is_conductor
 
 Congruent = dict[Hashable, Corrections]  # the corrections of whole bodies, by their likeness
@@ -21,7 +20,8 @@ Congruent = dict[Hashable, Corrections]  # the corrections of whole bodies, by t
 
 def coupling(target: Boundary, source: Boundary, shift: float, rows: Array, columns: Array) -> Array:
     """What the equations `rows` of `target` read of the unknowns `columns` of `source`, moved by `shift`."""
-    block = kernels.matrix(source.k, target.tests[rows].shifted(-shift), source.sources[columns])
+    shared = source.wavenumbers[: source.running]
+    block = sided.matrix(shared, target.tests[rows].shifted(-shift), source.sources[columns])
     corrections = Corrections.join(
         list(_across(target, source, shift, rows, np.unique(source.panel_of[columns])))
     )
@@ -45,8 +45,10 @@ class Operator:
             near = np.unique(
                 overlapping(panels.middles[own], panels.lengths[own], panels.middles, panels.lengths)[1]
             )
-            rows = spans(boundary.panel_start[near], np.diff(boundary.panel_start)[near])[1]
+            rows = boundary.unknowns_of(near)
         parts = list(_across(boundary, boundary, 0, rows, np.arange(len(panels))))
+        for junction in np.setdiff1d(boundary.junction_of[own], [-1]):
+            parts += boundary.junction_corrections(junction)
         zones = boundary.outline.corner_zones
         needed = np.isin(zones, own).sum(axis=1) > 0
         for number, these in groups(boundary.body_of[rows]):
@@ -62,11 +64,7 @@ class Operator:
         return cls(boundary, Corrections.join(parts))
 
     def block(self, rows: Array, columns: Array) -> Array:
-        block = kernels.matrix(self.source.k, self.source.tests[rows], self.source.sources[columns])
-        for body, side, these, tests in self._inner(rows):
-            those = np.flatnonzero(self.source.body_of[columns] == body)
-            sources = side.sources[columns[those] - self.source.first_unknown[body]]
-            block[np.ix_(these, those)] += kernels.matrix(side.k, side.tests[tests], sources)
+        block = sided.matrix(self.source.wavenumbers, self.source.tests[rows], self.source.sources[columns])
         return _overlaid(block, self.corrections, self.source, rows, columns)
 
     @cached_property
@@ -78,12 +76,11 @@ class Operator:
         return 1.5 * self.source.outline.panels.lengths[self.source.panel_of]
 
     def corrected(self, unknowns: Array, outgoing: bool) -> Array:
-        table, start = self.corrections, self.source.panel_start
+        table = self.corrections
         if outgoing:
             panels, rows = self._by_panel
             return rows[_matches(panels, np.unique(self.source.panel_of[unknowns]))[1]]
-        panels = np.unique(table.panel[_matches(table.row, unknowns)[1]])
-        return spans(start[panels], start[panels + 1] - start[panels])[1]
+        return self.source.unknowns_of(np.unique(table.panel[_matches(table.row, unknowns)[1]]))
 
     @cached_property
     def _by_panel(self) -> tuple[Array, Array]:
@@ -93,8 +90,9 @@ class Operator:
     @cached_property
     def wavenumber(self) -> float:
         """What a conductor sends to a ring is smooth there, or else has died on the way."""
-        inner = {side.k for body in self.source.bodies for side in body.sides[1:]}
-        return max(map(abs, [self.source.k, *(k for k in inner if not is_conductor(k / self.source.k))]))
+        return max(
+            abs(k) for k in set(self.source.wavenumbers.tolist()) if not is_conductor(k / self.source.k)
+        )
 
     def likeness(self, unknowns: Array) -> Hashable:
         """That of a body, if these ascending unknowns are all its own."""
@@ -104,35 +102,19 @@ class Operator:
 
     def against(self, unknowns: Array, ring: Points, outgoing: bool) -> Array:
         boundary, proxies = self.source, Functionals.plain(ring)
-        parts = [
-            kernels.matrix(boundary.k, proxies, (boundary.sources if outgoing else boundary.tests)[unknowns])
-        ]
-        for body, side, these, own in self._inner(unknowns):
-            # An inner medium reaches only its own body.
-            centre = ring.anchor[0]
-            if np.abs(self._middles(body) - centre).max() + self._longest[body] > np.abs(ring.offset).min():
-                parts.append(np.zeros_like(parts[0]))
-                functionals = (side.sources if outgoing else side.tests)[own]
-                parts[-1][:, these] = kernels.matrix(side.k, proxies, functionals)
-        return np.concatenate(parts)
+        own, parts = (boundary.sources if outgoing else boundary.tests)[unknowns], []
+        for medium in own.present(boundary.wavenumbers):
+            if medium < boundary.running or self._reaches(medium, ring):
+                places, functionals = own.within(medium)
+                block = kernels.matrix(complex(boundary.wavenumbers[medium]), proxies, functionals)
+                parts.append(sided.spread(block.T, places, len(own)).T)
+        return np.concatenate(parts) if parts else np.zeros((len(ring), len(own)), complex)
 
-    def _middles(self, body: int) -> Array:
-        return self.source.bodies[body].panels.middles
-
-    @cached_property
-    def _longest(self) -> list[float]:
-        return [body.panels.lengths.max() for body in self.source.bodies]
-
-    def _inner(self, unknowns: Array) -> Iterator[tuple[int, Side, Array, Array]]:
-        """For each penetrable body among `unknowns`: its inner layer, their places, their numbers in it."""
-        if self._penetrable:
-            for body, these in groups(self.source.body_of[unknowns]):
-                for side in self.source.bodies[body].sides[1:]:
-                    yield body, side, these, unknowns[these] - self.source.first_unknown[body]
-
-    @cached_property
-    def _penetrable(self) -> bool:
-        return any(len(body.sides) > 1 for body in self.source.bodies)
+    def _reaches(self, medium: int, ring: Points) -> bool:
+        """Whether a bounded medium has an edge as far out as the ring."""
+        panels, own = self.source.outline.panels, self.source.panels_in[medium][0]
+        farthest = np.abs(panels.middles[own] - ring.anchor[0]).max() + panels.lengths[own].max()
+        return bool(farthest > np.abs(ring.offset).min())
 
 
 def _matches(ascending: Array, wanted: Array) -> tuple[Array, Array]:
@@ -155,17 +137,24 @@ def _overlaid(block: Array, table: Corrections, source: Boundary, rows: Array, c
 def _across(
     target: Boundary, source: Boundary, shift: float, rows: Array, panels: Array
 ) -> Iterator[Corrections]:
-    """Corrections between some rows and some panels, where they are of different bodies that nearly touch."""
+    """Corrections between some rows and some panels, where they are of different bodies that are close."""
     itself = target is source and not shift
-    if itself and len(source.materials) == 1:
+    if itself and len(source.bodies) == 1:
         return
     tests, every = target.tests[rows].shifted(-shift), source.outline.panels
     row, panel = within(tests.points.z, every.middles[panels], every.lengths[panels])
     panel = panels[panel]
     if itself:
-        apart = target.body_of[rows[row]] != source.outline.body[panel]
+        own, junction = source.panel_of[rows[row]], source.junction_of
+        apart = source.outline.body[own] != source.outline.body[panel]
+        apart &= (junction[own] != junction[panel]) | (junction[own] < 0)
         row, panel = row[apart], panel[apart]
-    for body, pairs in groups(source.outline.body[panel]):
-        side, first = source.bodies[body].sides[0], source.outline.first_panel[body]
-        entries = side.close_entries(tests[row[pairs]], panel[pairs] - first)
-        yield Corrections(rows[row[pairs]], panel[pairs], entries)
+    for number, pairs in groups(source.outline.body[panel]):
+        body, own = source.bodies[number], panel[pairs] - source.outline.first_panel[number]
+        entries, shared = np.zeros((len(pairs), body.width), complex), np.zeros(len(pairs), bool)
+        for medium, side in zip(body.media, body.sides, strict=False):
+            places, reading = tests[row[pairs]].within(medium)
+            if len(reading) and (itself or medium < source.running):
+                entries[places] += side.close_entries(reading, own[places])
+                shared[places] = True
+        yield Corrections(rows[row[pairs[shared]]], panel[pairs[shared]], entries[shared])

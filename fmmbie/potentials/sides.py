@@ -29,24 +29,22 @@ class Side:
         """Unknowns to a panel."""
         return len(self.sources) // len(self.panels)
 
-    def plain_entries(self, first: Array, second: Array) -> Array:
-        """(..., width, width): the plain rule from the panels `second` to the panels `first`."""
-        order, nodes = self.panels.order, self.panels.nodes
+    def plain_entries(self, reader: "Side", first: Array, second: Array) -> Array:
+        """(..., its width, width): the plain rule from the panels `second` to the `reader`'s `first`."""
+        order = self.panels.order
         to, of = (order * panel[..., None] + np.arange(order) for panel in (first, second))
-        gap = nodes[to[..., :, None]] - nodes[of[..., None, :]]
+        gap = reader.panels.nodes[to[..., :, None]] - self.panels.nodes[of[..., None, :]]
         r = np.abs(gap)
         r[r == 0] = 1 / abs(self.k)  # such entries are replaced
         # The unknowns at one node share their Hankel functions.
-        each = self.width // order
-        radial = hankels(self.k, r, kernels.orders(self.tests, self.sources))
-        result = np.empty((*first.shape, order, each, order, each), complex)
-        for i, j in np.ndindex(each, each):
-            tests, sources = (
-                self.tests[each * to[..., :, None] + i],
-                self.sources[each * of[..., None, :] + j],
-            )
+        rows, columns = reader.width // order, self.width // order
+        radial = hankels(self.k, r, kernels.orders(reader.tests, self.sources))
+        result = np.empty((*first.shape, order, rows, order, columns), complex)
+        for i, j in np.ndindex(rows, columns):
+            tests = reader.tests[rows * to[..., :, None] + i]
+            sources = self.sources[columns * of[..., None, :] + j]
             result[..., i, :, j] = kernels.combine(self.k, tests, sources, gap, r, [h.copy() for h in radial])
-        return result.reshape(*first.shape, self.width, self.width)
+        return result.reshape(*first.shape, reader.width, self.width)
 
     def close_entries(self, tests: Functionals, panel: Array) -> Array:
         """(pairs, width): what `tests[i]` reads of the unknowns of `panel[i]`."""
@@ -68,9 +66,12 @@ class Side:
         return np.reshape(entries, (len(panel), self.width))
 
 
-def sides(k: complex, panels: Panels, equation: Equation, lengths: Array, perimeter: float) -> list[Side]:
-    """The outer side, then the inner one if there is one. `lengths` are zero for a corner's panels."""
-    nodes = Nodes(panels.weights, np.repeat(lengths, panels.order), perimeter)
+def sides(
+    k: complex, panels: Panels, equation: Equation, perimeter: float, in_zone: Array, at_junction: Array
+) -> list[Side]:
+    """The outer side, then the inner one if there is one. The last two arguments mark panels."""
+    lengths = np.repeat(panels.lengths * ~in_zone, panels.order)
+    nodes = Nodes(panels.weights, lengths, np.repeat(at_junction, panels.order), perimeter)
     shape = (len(panels) * panels.order, len(equation.fluxes))
     node = np.repeat(np.arange(shape[0]), shape[1])
     points, normals = panels.nodes[node], panels.normals[node]

@@ -1,6 +1,6 @@
 """The error of a solve, from checks that the solve did not enforce.
 
-The main one is the extinction theorem: the outer representation must vanish inside every obstacle.
+The main one is the extinction theorem: a medium's representation must vanish beyond its edges.
 It is evaluated between the nodes, by the same leap and pullback as any output, so it sees the mesh,
 the skeletons, the lattice sums, the IFB rule and GMRES at once.
 """
@@ -12,7 +12,7 @@ import numpy as np
 from fmmbie.fields import energy
 from fmmbie.fields.field import Field
 from fmmbie.fields.row import RowField
-from fmmbie.geometry.locate import CLEARANCE
+from fmmbie.geometry.place import CLEARANCE
 from fmmbie.geometry.points import Points
 from fmmbie.meshing.layout import VACANT
 from fmmbie.numerics.arrays import Array, groups
@@ -71,7 +71,7 @@ def estimate(field: Field, gmres: Gmres) -> Estimate:
     cells = _cells(field)
     sizes = scene.illumination.sizes
     roughness = [np.zeros(len(boundary.outline.panels)) for boundary in scene.boundaries]
-    checks: list[tuple[int, Points]] = []
+    checks: list[tuple[int, Array, Points]] = []
     kinds, densities = scene.layout.kind(cells), field.densities(cells)
     for kind, these in groups(kinds):
         tails = _tails(
@@ -81,12 +81,13 @@ def estimate(field: Field, gmres: Gmres) -> Estimate:
         roughness[kind] = tails.max(axis=1)
         # Every kind of cell is looked at, and where there are many of one, its roughest.
         for i in np.argsort(-tails.max(axis=0), kind="stable")[: max(1, MOST_CELLS // len(set(kinds)))]:
-            checks.append((int(cells[these[i]]), _just_inside(scene.boundaries[kind], tails[:, i])))
+            checks.append((int(cells[these[i]]), *_just_inside(scene.boundaries[kind], tails[:, i])))
 
     residual = 0 * sizes
     if checks:
-        cell = np.concatenate([np.full(len(points), number) for number, points in checks])
-        values = field.outer(cell, Points.join([points for _, points in checks]), False, inside=True)[0]
+        numbers, media, points = zip(*checks, strict=True)
+        cell = np.repeat(numbers, list(map(len, media)))
+        values = field.represented(np.concatenate(media), cell, Points.join(points), False, beyond=True)[0]
         residual = (np.abs(values) / scene.upstream_gain(cell)).max(axis=0)
     resonance = residual * gmres.gain * OVERLAP
     parts = {"mesh": residual, "gmres": gmres.residual * sizes / 10, "resonance": resonance}
@@ -121,12 +122,12 @@ def _cells(field: Field) -> Array:
             kinds = layout.kind(cells)
             chosen = [these[:: -(-len(these) // 16)] for kind, these in groups(kinds)]
             cells = np.union1d(cells[np.concatenate(chosen)], lit[:32])
-    return cells[layout.kind(cells) != VACANT] if layout.contents else cells[:0]
+    return cells[layout.kind(cells) != VACANT] if layout.paintings else cells[:0]
 
 
 def _tails(boundary: Boundary, density: Array) -> Array:
     """(panels, cells): about the first Legendre coefficient that the nodes miss, as an error in the field."""
-    panels, sources = boundary.outline.panels, boundary.sources
+    panels, sources = boundary.outline.panels, boundary.sources.outer
     first = np.searchsorted(boundary.node_of, np.arange(len(panels.weights)))
     # A flux's error makes a potential that is smaller by about the order.
     scales = (
@@ -148,21 +149,23 @@ def _tails(boundary: Boundary, density: Array) -> Array:
             tails, (last * np.sqrt(np.minimum(1, last / np.maximum(before, 1e-300)))).max(axis=2)
         )
     # Beside a weak corner the coefficients fall slowly, and many add up.
-    weak = boundary.outline.weak_corner
-    tails[weak | weak[boundary.outline.following]] *= panels.order / 2
-    tails[boundary.outline.corner_zones[:, 1:3]] = 0  # a compressed density is not meant to be smooth
+    tails[boundary.outline.at_both_ends(boundary.outline.weak_corner).any(axis=1)] *= panels.order / 2
+    tails[boundary.outline.innermost] = 0  # a compressed density is not meant to be smooth
     return tails
 
 
-def _just_inside(boundary: Boundary, tails: Array) -> Points:
+def _just_inside(boundary: Boundary, tails: Array) -> tuple[Array, Points]:
+    """Points just past some panels, and the medium from which they are past them."""
     panels = boundary.outline.panels
-    ordinary = np.setdiff1d(np.arange(len(panels)), boundary.outline.corner_zones[:, 1:3])
+    ordinary = np.setdiff1d(np.arange(len(panels)), boundary.outline.innermost)
     roughest = ordinary[np.argsort(-tails[ordinary], kind="stable")[: MOST_PANELS // 2]]
     chosen = np.union1d(roughest, ordinary[:: -(-2 * len(ordinary) // MOST_PANELS)])
     t = BETWEEN_NODES * (-1.0) ** chosen
     # At a weak corner the error peaks on the corner itself.
     outline = boundary.outline
-    t[outline.weak_corner[outline.following[chosen]]] = AT_A_CORNER
+    t[outline.at_both_ends(outline.weak_corner)[chosen, 1]] = AT_A_CORNER
     t[outline.weak_corner[chosen] & ((t < AT_A_CORNER) | (chosen % 2 == 1))] = -AT_A_CORNER
     points, velocity = panels.follow(chosen, t)
-    return Points(points.anchor, points.offset + 2j * CLEARANCE * velocity)
+    return outline.sides[outline.body[chosen], 0], Points(
+        points.anchor, points.offset + 2j * CLEARANCE * velocity
+    )

@@ -10,9 +10,9 @@ from fmmbie.fields.row import RowField
 from fmmbie.floquet.adapt import nearest_pole
 from fmmbie.floquet.rule import Rule
 from fmmbie.floquet.solves import solve_cells
-from fmmbie.meshing.scene import Scene
+from fmmbie.meshing.mesh import boundaries_of
+from fmmbie.meshing.scene import Scene, may_guide
 from fmmbie.numerics.arrays import EPSILON, Array
-from fmmbie.potentials.body import CornerStore
 from fmmbie.problem.axis import Axis
 from fmmbie.problem.incident import GuidedWave
 from fmmbie.problem.settings import Settings
@@ -68,7 +68,7 @@ def guided_modes(
     if not scene.lossless:
         key = "wavenumber" if statement.wavenumber.imag else "cover_index" if k.imag else "obstacle"
         raise InputError(key, "has loss, so no wave is guided for ever; remove the loss")
-    if not any(obstacle.boundary.binds_waves for obstacle in row.row):
+    if not may_guide(scene.layout):
         return []
     gmres = Gmres(settings.krylov, scene.accuracy.algebra)
     with threads.limit(scheduler.threads_for(scene.unknowns)), scheduler.communicator.together():
@@ -96,11 +96,10 @@ def _group_velocity(scene: Scene, rule: Rule, mode: Mode, gmres: Gmres, schedule
     # Near a band edge the wave is as slow as the pole is close to its mirror image.
     loss = max(STEP * room * min(1, room), 1e3 * EPSILON)
     k = scene.k + 1j * loss / scene.layout.period
-    store = CornerStore(scene.accuracy.algebra)
-    boundaries = [mesh.boundary(k, store) for mesh in scene.meshes]
+    boundaries = boundaries_of(scene.meshes, k, len(scene.layout.media), scene.accuracy.algebra)
     lossy = replace(scene, illumination=replace(scene.illumination, k=k), boundaries=boundaries)
     background = Background.of(Cells.solve(lossy, gmres, scheduler), scheduler)
-    panel = replace(panel, phase=lossy.phase)
+    panel = replace(panel, phases=lossy.illumination.phases)
     pole = nearest_pole(
         panel, solve_cells(background.problem, panel.bloch, lambda _: background.probes, scheduler)
     )

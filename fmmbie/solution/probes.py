@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from fmmbie.errors import InputError
 from fmmbie.fields.field import Field
 from fmmbie.fields.row import RowField
 from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.solves import solve_cells
 from fmmbie.meshing.scene import Scene
+from fmmbie.meshing.sources import materials_at
 from fmmbie.numerics.arrays import Array
 from fmmbie.numerics.rational import scattered
 from fmmbie.problem.incident import GuidedWave, Incident, PlaneWave, PointSource
@@ -43,6 +45,8 @@ class Probes:
     @classmethod
     def place(cls, structure: Structure, k: complex, phases: tuple[float, ...]) -> tuple["Probes", Array]:
         """With the receivers, x + iy: in, beside and between the obstacles of the defects or of cell 0."""
+        if structure.layers:
+            raise InputError("layer", "resonances are not yet found with layers; sweep the spectrum instead")
         cells = [0] if phases else list(structure.defects)
         scene = Scene.prepare(structure, [], k, Settings(1e-3))
         near = sorted({cell + shift for cell in cells for shift in scene.shifts.tolist()})
@@ -54,11 +58,7 @@ class Probes:
         usable = []
         for z, offset in places:
             cell, found = scene.locator.locate(z)
-            hosts = zip(scene.layout.kind(cell), found.body, strict=True)
-            wet = [
-                body < 0 or bool(scene.boundaries[kind].bodies[body].material.refraction)
-                for kind, body in hosts
-            ]
+            wet = [bool(host.refraction) for host in materials_at(scene.layout, cell, found.medium)]
             usable.append(z[np.array(wet) & (tree.query(_xy(z))[0] > offset / 2)])
         # The places take turns, so that each has its share of the sources and of the receivers.
         points = np.concatenate(usable)[
@@ -92,7 +92,7 @@ class Probes:
         problem, light = background.problem, scene.illumination
         forcing = np.zeros((problem.size, len(light.waves)), complex)
         forcing[: problem.interface] = light.plane_traces(background.tests)
-        bloch = Bloch.at(scene.phase, np.array(self.phases))
+        bloch = Bloch.at(light.phases, np.array(self.phases))
         states = np.vstack(
             list(solve_cells(problem, bloch, lambda _: forcing, field.scheduler).swapaxes(1, 2))
         )

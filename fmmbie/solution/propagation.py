@@ -7,8 +7,8 @@ import numpy as np
 
 from fmmbie.fields.field import Field
 from fmmbie.fields.row import RowField
-from fmmbie.geometry.locate import CORNER_DEPTH, Feet, within
-from fmmbie.meshing.layout import VACANT
+from fmmbie.geometry.locate import Feet, within
+from fmmbie.geometry.place import CORNER_DEPTH
 from fmmbie.meshing.scene import Scene
 from fmmbie.numerics.arrays import EPSILON, Array, groups
 from fmmbie.potentials.split import close_pairs
@@ -103,7 +103,7 @@ def _smooth_slope(field: Field, z: Array) -> Array:
     """For each wave, the most slope that a unit error on the boundaries has at these points."""
     scene, box = field.scene, field.scene.box
     across = np.abs(z.imag - box.centre.imag) if scene.layout.periodic else np.abs(z - box.centre)
-    slope = abs(scene.k) + 1 / (abs(box.half) + across)
+    slope = np.abs(scene.rayleigh_lines.phases).max() / scene.layout.period + 1 / (abs(box.half) + across)
     # An error that the row does not carry along spreads out like any other wave.
     x = np.sort(_radiators(scene).real)
     after = np.searchsorted(x, z.real).clip(1, len(x) - 1)
@@ -136,7 +136,7 @@ def _differentiation(scene: Scene, z: Array) -> tuple[float, float]:
             point, tip = within(points.z, weak.start.z, weak.lengths)
             rough = max(rough, 1 / np.abs(points[point] - weak.start[tip]).min(initial=np.inf))
             point, panel = close_pairs(panels, points.z)
-            valued = np.logical_or.reduceat(boundary.sources.di != 0, boundary.panel_start[:-1])[panel]
+            valued = np.logical_or.reduceat(boundary.sources.outer.di != 0, boundary.panel_start[:-1])[panel]
             point, panel = point[valued], panel[valued]
             feet = Feet.find(panels, panel, points[point])
             distance = np.abs(feet.gap)
@@ -145,7 +145,7 @@ def _differentiation(scene: Scene, z: Array) -> tuple[float, float]:
             sine = np.sqrt(1 - feet.t**2 + (FIRST_NODE / panels.order) ** 2)
             ripple = panels.lengths[panel] * sine / (6 * panels.order)
             rough = max(rough, 1 / (3 * distance + ripple).min(initial=np.inf))
-            tips = panels.start[boundary.outline.corner_zones[:, 2]]
+            tips = boundary.outline.tips
             tip, near = within(tips.z, points.z[point], panels.lengths[panel])
             scale = distance[near] + np.abs(points[point[near]] - tips[tip]) / STEEPEST
             rounded = max(rounded, ROUNDINGS / scale.min(initial=np.inf))
@@ -154,11 +154,9 @@ def _differentiation(scene: Scene, z: Array) -> tuple[float, float]:
 
 def _at_weak_corners(scene: Scene, z: Array) -> float:
     """On a metal's corner the field settles so slowly that the deepest level is still short of it."""
-    exponents = [
-        min((c.exponent for body in b.bodies for c in body.corners), default=1) for b in scene.boundaries
-    ]
-    if min(exponents, default=1) >= 0.5:
+    exponent = min(
+        (b.zone(n).corner.exponent for b in scene.boundaries for n in range(len(b.outline.tips))), default=1
+    )
+    if exponent >= 0.5:
         return 0.0
-    cell, place = scene.locator.locate(z)
-    kinds = np.setdiff1d(scene.layout.kind(cell[place.on_corner]), [VACANT])
-    return max((2.0 ** (-CORNER_DEPTH * exponents[kind]) for kind in kinds), default=0.0)
+    return 2.0 ** (-CORNER_DEPTH * exponent) * bool(scene.locator.locate(z)[1].on_corner.any())

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fmmbie.meshing.scene import Scene
-from fmmbie.numerics.arrays import Array, random_phases
+from fmmbie.numerics.arrays import Array, groups, random_phases
 from fmmbie.potentials.boundary import Boundary
 from fmmbie.potentials.evaluation import Potential
 
@@ -17,15 +17,17 @@ def cell_gain(scene: Scene, boundary: Boundary, solve: Callable[[Array], Array])
 
     A density that is large but radiates nothing, as on the two faces of a thin plate, does not count.
     """
-    tests, panels = boundary.tests, boundary.outline.panels
+    tests, outline, panels = boundary.tests, boundary.outline, boundary.outline.panels
     noise = random_phases(boundary.size)
     # What each equation reads of a unit field.
-    unit = (np.abs(tests.mono) + np.abs(scene.k * tests.di))[:, None]
+    unit = (np.abs(tests.mono) + np.abs(scene.k * tests.di)).max(axis=1, keepdims=True)
     density = solve(unit * noise[:, None])
     density = solve(density / np.quantile(np.abs(density) / unit, 0.98))
-    ordinary = np.setdiff1d(np.arange(len(panels)), boundary.outline.corner_zones)
+    ordinary = np.flatnonzero(outline.zone_of < 0)
     chosen = ordinary[np.argsort(-np.abs(density[boundary.panel_start[ordinary], 0]))[:GAIN_POINTS]]
     points, velocity = panels.follow(chosen, np.zeros(len(chosen)))
-    targets = points.shifted(-1j * velocity / np.maximum(1, 2 * np.abs(scene.k * velocity)))
-    potential = Potential.outer(boundary, density[:, None], targets[:0])
-    return float(np.abs(potential.field(targets, 0 * chosen, False, 1e-3)).max())
+    targets, gain = points.shifted(-1j * velocity / np.maximum(1, 2 * np.abs(scene.k * velocity))), 0.0
+    for medium, these in groups(outline.sides[outline.body[chosen], 0]):
+        potential = Potential.of(boundary, medium, density[:, None], targets[:0])
+        gain = max(gain, float(np.abs(potential.field(targets[these], 0 * these, False, 1e-3)).max()))
+    return gain

@@ -7,16 +7,15 @@ import numpy as np
 
 from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.integral import BlochIntegral, compress
-from fmmbie.floquet.ports import Ports
 from fmmbie.floquet.problem import CellProblem, NodeStore
 from fmmbie.floquet.resolve import resolving, resolving_beam
 from fmmbie.floquet.rule import Rule
 from fmmbie.floquet.solves import solve_between, solve_cells
-from fmmbie.geometry.points import Points
+from fmmbie.floquet.stack import PortStack
 from fmmbie.meshing.layout import ROW
 from fmmbie.meshing.scene import Scene
 from fmmbie.numerics.arrays import Array, random_phases
-from fmmbie.potentials.kernels import Functionals
+from fmmbie.potentials.sided import Sided
 from fmmbie.runtime import memory
 from fmmbie.runtime.checkpoint import digest
 from fmmbie.runtime.scheduler import Scheduler
@@ -79,7 +78,7 @@ class Sensitivity:
 class Background:
     scene: Scene
     scheduler: Scheduler
-    tests: Functionals  # what the interface reads of an incoming field
+    tests: Sided  # what the interface reads of an incoming field
     response: SplitMatrix  # X
     problem: CellProblem
 
@@ -98,17 +97,26 @@ class Background:
             neighbours = np.concatenate(communicator.gather(near @ cell.scattering), axis=1)
             inward = np.concatenate(communicator.gather(channels.receive(cells.tests(ROW)[rows])))
             outward = communicator.sum(channels.emit(cells.sources(ROW)[columns]) @ cell.scattering[columns])
-        label = digest(scene.label, cell.rows, cell.columns, channels.ports.points, channels.proxies)
+        parts = list(channels.parts.values())
+        label = digest(
+            scene.label, cell.rows, cell.columns, [(own.ports.points, own.proxies) for own in parts]
+        )
         store = NodeStore(max(FACTOR_BYTES * scene.unknowns, LEAST_ROOM) / communicator.size)
         problem = CellProblem.of(
-            channels.ports, neighbours, channels.charges, outward, inward, scene.accuracy.algebra, scheduler
+            cells.ports,
+            neighbours,
+            [own.charges for own in parts],
+            outward,
+            inward,
+            scene.accuracy.algebra,
+            scheduler,
         )
         problem = replace(problem, label=label, store=store)
         return cls(scene, scheduler, cells.tests(ROW), cell.response, problem)
 
     @property
-    def ports(self) -> Ports:
-        return self.problem.lattice.ports
+    def ports(self) -> PortStack:
+        return self.problem.ports
 
     @cached_property
     def probes(self) -> Array:
@@ -130,7 +138,7 @@ class Background:
         with scheduler.stage("plane waves"):
             states = solve_cells(problem, light.bloch, lambda part: forcing[part], scheduler)
         gain[light.planes] = np.linalg.norm(states[:, :, 1], axis=1) / np.sqrt(problem.size)
-        grazing, moved = Bloch.rounded(self.scene.phase, light.degrees)
+        grazing, moved = Bloch.rounded(light.phases, light.arrives_in(light.degrees), light.degrees)
         if len(grazing):
             change = (
                 solve_cells(problem, moved, lambda part: forcing[grazing[part]], scheduler) - states[grazing]
@@ -152,7 +160,8 @@ class Background:
             return None
         y = np.append(light.remote.functionals.points.z.imag, light.levels)
         height = np.abs(y[:, None] - light.levels).max() / light.period
-        fine = resolving(coarse, height, reach, accuracy, over_root=True)
+        media = sorted({*light.remote.medium.tolist(), *(beam.medium for beam in light.beams.values())})
+        fine = resolving(coarse, media, height, reach, accuracy, over_root=True)
         for beam in light.beams.values():
             fine = resolving_beam(fine, beam, np.array(light.levels), reach, accuracy)
         columns = len(wave) + min(size, 4 * len(waves) * (1 + len(scene.layout.cells)))
@@ -194,7 +203,9 @@ class Background:
         """(edges, phases, samples, columns): states (phases, size, columns), read on the Rayleigh lines."""
         scene, (phases, size, columns), interface = self.scene, states.shape, self.problem.interface
         if not states.size:
-            return np.zeros((2, phases, len(scene.rayleigh_lines.x), columns), complex)
+            return np.zeros(
+                (len(scene.rayleigh_lines), phases, len(scene.rayleigh_lines.x), columns), complex
+            )
         incoming, on_ports = np.split(states.swapaxes(0, 1).reshape(size, -1), [interface])
         if phases * columns < interface:
             near = on_lines(scene, scene.boundaries[ROW], self.response @ incoming, self.scheduler)
@@ -202,7 +213,7 @@ class Background:
             near = self.line_maps[0] @ incoming
         factors = np.exp(1j * scene.shifts[:, None] * beta).repeat(columns, axis=1)
         samples = (near * factors[:, None]).sum(axis=1) + self._far_map @ on_ports
-        return samples.reshape(2, -1, phases, columns).swapaxes(1, 2)
+        return samples.reshape(len(samples), -1, phases, columns).swapaxes(1, 2)
 
     def size(self, beta: Array, states: Array) -> Array:
         """(phases, columns): the largest value on the Rayleigh lines of states (phases, size, columns)."""
@@ -218,5 +229,5 @@ class Background:
 
     @cached_property
     def _far_map(self) -> Array:
-        points = self.scene.rayleigh_lines.points
-        return self.ports.receive(Functionals.plain(Points.at(points.ravel()))).reshape(*points.shape, -1)
+        lines = self.scene.rayleigh_lines
+        return self.ports.receive(lines.samples).reshape(*lines.points.shape, -1)

@@ -11,11 +11,12 @@ import numpy as np
 
 from fmmbie.floquet.channels import Channels
 from fmmbie.floquet.ports import Ports
+from fmmbie.floquet.stack import PortStack, Stack
 from fmmbie.fmm.compression import COLUMNS, ROWS, SIDES
 from fmmbie.meshing.scene import Scene
 from fmmbie.numerics.arrays import Array
-from fmmbie.potentials.kernels import Functionals
 from fmmbie.potentials.operator import Congruent, coupling
+from fmmbie.potentials.sided import Sided
 from fmmbie.runtime.grid import Seat, seats
 from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.runtime.split_matrix import SplitMatrix
@@ -30,14 +31,18 @@ class Cells:
 
     scene: Scene
     cells: list[Cell]
-    channels: Channels
+    ports: PortStack
+    channels: Stack[Channels]
 
     @classmethod
     def solve(cls, scene: Scene, gmres: Gmres, scheduler: Scheduler) -> "Cells":
         """Collective."""
         accuracy, cells = scene.accuracy.algebra, load_cells(scene, gmres, scheduler)
         with scheduler.stage("ports"):
-            ports = Ports.build(scene.k, scene.box, accuracy, scheduler)
+            wavenumbers = scene.illumination.wavenumbers.tolist()
+            ports = PortStack(
+                {m: Ports.build(wavenumbers[m], box, accuracy, scheduler) for m, box in scene.boxes.items()}
+            )
         sizes = {kind: boundary.size for kind, boundary in enumerate(scene.boundaries) if kind not in cells}
         with seats(sizes, scheduler.communicator) as own:
             parts = _compressed(scene, own, scheduler)
@@ -48,16 +53,19 @@ class Cells:
             cells |= _known_to_all(scene, solved, interfaces, scheduler)
             gmres.pool(scheduler.communicator)
         with scheduler.stage("ports"):
-            users = [scene.illumination.boxed.functionals]
+            users = [scene.illumination.boxed.sided]
             for kind, boundary in enumerate(scene.boundaries):
                 users += [boundary.tests[cells[kind].rows], boundary.sources[cells[kind].columns]]
-            channels = Channels.build(ports, users, accuracy, scheduler)
-        return cls(scene, [cells[kind] for kind in range(len(cells))], channels)
+            channels = {
+                medium: Channels.build(own, [user.within(medium)[1] for user in users], accuracy, scheduler)
+                for medium, own in ports.parts.items()
+            }
+        return cls(scene, [cells[kind] for kind in range(len(cells))], ports, Stack(channels))
 
-    def tests(self, kind: int) -> Functionals:
+    def tests(self, kind: int) -> Sided:
         return self.scene.boundaries[kind].tests[self.cells[kind].rows]
 
-    def sources(self, kind: int) -> Functionals:
+    def sources(self, kind: int) -> Sided:
         return self.scene.boundaries[kind].sources[self.cells[kind].columns]
 
     def coupling(self, kind: int, other: int, m: int, rows: slice = slice(None)) -> Array:
@@ -127,7 +135,7 @@ def _compressed(scene: Scene, own: Sequence[Seat], scheduler: Scheduler) -> list
 
 
 def _interfaces(
-    scene: Scene, ports: Ports, parts: list[CellPart], finished: dict[int, Cell], scheduler: Scheduler
+    scene: Scene, ports: PortStack, parts: list[CellPart], finished: dict[int, Cell], scheduler: Scheduler
 ) -> Interfaces:
     """A cell that a checkpoint has kept stands in with the interface that it has."""
     own = {(part.kind, side): (part, part.compression.candidates(side)) for part in parts for side in SIDES}

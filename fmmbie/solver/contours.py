@@ -7,9 +7,10 @@ towards the wave's own Im β, as far as it is sure to meet no pole or branch poi
 
 import numpy as np
 
+from fmmbie.meshing.layout import ROW
 from fmmbie.meshing.scene import Scene
 from fmmbie.numerics.arrays import Array, groups
-from fmmbie.problem.materials import COVER, Impedance, Material, Penetrable
+from fmmbie.problem.materials import Impedance, Material, Penetrable
 
 STEP = 2.0  # e-foldings between the origin and the farthest defect; waves within one step share a contour
 
@@ -21,7 +22,7 @@ def contours(scene: Scene) -> list[tuple[float, Array]]:
     if scene.k.imag and len(cells):
         decay = light.bloch.beta.imag
         upstream = np.maximum(np.where(decay > 0, -cells.min(), cells.max()), 1)
-        materials = {COVER, *(obstacle.boundary for obstacle in scene.structure.row)}
+        materials = set(scene.boundaries[ROW].materials)
         clear = scene.layout.period * min(_least_decay(material, scene.k) for material in materials)
         steps = np.minimum(np.abs(decay) * upstream / STEP, clear * upstream / STEP - 0.5)
         shifts[light.planes] = np.sign(decay) * np.floor(steps).clip(0) * STEP / upstream

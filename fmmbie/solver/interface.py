@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from fmmbie.floquet.ports import Ports
+from fmmbie.floquet.stack import PortStack
 from fmmbie.fmm.compression import COLUMNS, ROWS, Disks
 from fmmbie.fmm.skeleton import FIRST_SKETCH, Skeleton, mixed
 from fmmbie.meshing.layout import ROW
@@ -48,7 +48,7 @@ class Interfaces:
     def choose(
         cls,
         scene: Scene,
-        ports: Ports,
+        ports: PortStack,
         candidates: dict[Side, Array],
         shares: dict[Side, Share],
         scheduler: Scheduler,
@@ -85,7 +85,7 @@ def _choosers(shares: dict[Side, Share], communicator: Communicator) -> dict[Sid
     return {side: ranks[-1 - turn % len(ranks)] for turn, (side, ranks) in enumerate(sorted(holders.items()))}
 
 
-def _first_height(scene: Scene, ports: Ports, kind: int, candidates: int) -> int:
+def _first_height(scene: Scene, ports: PortStack, kind: int, candidates: int) -> int:
     """Neighbours see about as much of a cell as the far cells see of its box, and more if it is crowded."""
     share = min(1, -np.log10(scene.accuracy.algebra) / FULL_DIGITS)
     crowded = min(1.3 * candidates + 8, 0.65 * len(ports) + 5 * share * np.sqrt(candidates))
@@ -125,7 +125,7 @@ def _chosen(
 @dataclass(frozen=True)
 class _Couplings:
     scene: Scene
-    ports: Ports
+    ports: PortStack
     candidates: dict[Side, Array]
     # A whole coupling serves the rows of one cell and the columns of another, and waits here in between.
     waiting: dict[tuple[int, int, int], Array] = field(default_factory=dict)

@@ -5,11 +5,12 @@ import numpy as np
 from fmmbie.geometry.points import Points
 from fmmbie.meshing.layout import VACANT
 from fmmbie.meshing.scene import Scene
-from fmmbie.numerics.arrays import Array, chunks
-from fmmbie.potentials import kernels
+from fmmbie.numerics.arrays import Array, chunks, groups
+from fmmbie.potentials import sided
 from fmmbie.potentials.boundary import Boundary
 from fmmbie.potentials.evaluation import CORNER_CLEARANCE, Potential
 from fmmbie.potentials.kernels import Functionals
+from fmmbie.potentials.sided import Sided
 from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.runtime.split_matrix import SplitMatrix, assemble
 
@@ -18,37 +19,40 @@ BLOCK_ENTRIES = 2**21  # of a kernel's block, or of a density that is gathered
 
 def on_lines(scene: Scene, boundary: Boundary, density: SplitMatrix, scheduler: Scheduler) -> Array:
     """(edges, shifts, samples, columns): a density's field, seen from each near cell."""
-    z = scene.rayleigh_lines.points[:, None] - scene.shifts[:, None] * scene.layout.period
+    lines, ranks = scene.rayleigh_lines, scheduler.communicator
+    z = lines.points[:, None] - scene.shifts[:, None] * scene.layout.period
     targets, width = Points.at(z.ravel()), density.shape[1]
-    field = np.zeros((z.size, width), complex)
+    field, media = np.zeros((z.size, width), complex), np.repeat(lines.media, z[0].size)
     if CORNER_CLEARANCE * boundary.outline.panels.lengths.max() < scene.margin:
         # The plain rule holds, so each rank sums its own rows.
-        sources = boundary.sources[density.rows]
+        sources, tests = boundary.sources[density.rows], Sided.of(Functionals.plain(targets), media)
         for part in chunks(z.size * bool(len(sources)), BLOCK_ENTRIES / max(1, len(sources))):
-            block = kernels.matrix(scene.k, Functionals.plain(targets[part]), sources)
-            field[part] = block @ density.values
+            field[part] = sided.matrix(boundary.wavenumbers, tests[part], sources) @ density.values
     else:
-        own = np.array_split(np.arange(z.size), scheduler.communicator.size)[scheduler.communicator.rank]
+        own = np.array_split(np.arange(z.size), ranks.size)[ranks.rank]
         for part in chunks(width, BLOCK_ENTRIES / boundary.size):
-            (whole,) = assemble([density.columns(part)], scheduler.communicator)
-            potential = Potential.outer(boundary, whole[:, None], targets[own])
-            field[own, part] = potential.field(targets[own], 0 * own, False, scene.accuracy.algebra)[0]
-    return scheduler.communicator.sum(field).reshape(*z.shape, width)
+            (whole,) = assemble([density.columns(part)], ranks)
+            for medium, these in groups(media[own]):
+                if medium in boundary.panels_in:
+                    at = targets[own[these]]
+                    potential = Potential.of(boundary, medium, whole[:, None], at)
+                    field[own[these], part] = potential.field(at, 0 * these, False, scene.accuracy.algebra)[0]
+    return ranks.sum(field).reshape(*z.shape, width)
 
 
 def local_samples(scene: Scene, defects: dict[int, SplitMatrix], scheduler: Scheduler) -> tuple[Array, Array]:
     """The cells near defects and sources, and what those add there: (edges, cells, samples, waves)."""
     layout, points, sources = scene.layout, scene.rayleigh_lines.points, scene.illumination.boxed
     cells = np.unique(np.append(layout.cells[layout.kinds != VACANT], sources.cell)[:, None] + scene.shifts)
-    values = np.zeros((2, len(cells), points.shape[1], len(scene.illumination.waves)), complex)
+    values = np.zeros((len(points), len(cells), points.shape[1], len(scene.illumination.waves)), complex)
     for kind, own in layout.cells_of.items():
         fields = on_lines(scene, scene.boundaries[kind], defects[kind], scheduler)
         fields = fields.reshape(*fields.shape[:3], len(own), -1).transpose(1, 0, 3, 2, 4)
         for m, field in zip(scene.shifts, fields, strict=True):
             values[:, np.searchsorted(cells, own - m)] += field
-    samples = Functionals.plain(Points.at(points.ravel()))
+    samples, wavenumbers = scene.rayleigh_lines.samples, scene.illumination.wavenumbers
     for m in scene.shifts:
-        field = kernels.matrix(scene.k, samples, sources.functionals.shifted(m * layout.period)).T
+        field = sided.matrix(wavenumbers, samples, sources.sided.shifted(m * layout.period)).T
         values[:, np.searchsorted(cells, sources.cell - m), :, sources.wave] += field.reshape(
             -1, *points.shape
         )

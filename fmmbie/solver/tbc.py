@@ -56,7 +56,7 @@ class TransparentBoundary:
         )
         forcing[numbering.place(lit[place]), : numbering.interface, wave] = traces.T
         forcing[numbering.place(boxed.cell), numbering.interface :, boxed.wave] = self.cells.channels.emit(
-            boxed.functionals
+            boxed.sided
         ).T
         return forcing[:, :, self.waves]
 

@@ -10,12 +10,10 @@ from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.integral import BlochIntegral
 from fmmbie.floquet.rule import Rule
 from fmmbie.floquet.solves import solve_cells
-from fmmbie.meshing.layout import ROW
 from fmmbie.numerics.arrays import EPSILON, Array
-from fmmbie.potentials.evaluation import Potential
 from fmmbie.problem.incident import GuidedWave
-from fmmbie.runtime.split_matrix import assemble
 from fmmbie.solver.background import Background, QuasiPeriodic
+from fmmbie.solver.mode_power import mode_power
 
 NEAR_AXIS = 1e-7  # a pole this near the real β axis takes its side from its power, and not from rounding
 ON_AXIS = 100  # times the accuracy of the algebra: a pole this near the axis is on it
@@ -45,9 +43,8 @@ class InverseTransform:
         scene, scheduler, probes = background.scene, background.scheduler, background.probes
         # The transform of what comes from afar divides by γ, which magnifies the error near a branch point.
         accuracy = scene.accuracy.rule / (10 if len(scene.illumination.from_afar[0]) else 1)
-        start = Rule.uniform(
-            scene.phase, nodes, accuracy, shift, 2 * scene.box.half.imag / scene.layout.period
-        )
+        height = 2 * max(box.half.imag for box in scene.boxes.values()) / scene.layout.period
+        start = Rule.uniform(scene.illumination.phases, nodes, accuracy, shift, height)
 
         def sample(bloch: Bloch) -> Array:
             return solve_cells(background.problem, bloch, lambda _: probes, scheduler, keep=True)
@@ -83,7 +80,7 @@ class InverseTransform:
         modes = [self.modes[wave.mode][wave.direction == "left"] for wave in guided.values()]
         states = np.reshape([mode.state for mode in modes], (len(modes), self.background.problem.size))
         return QuasiPeriodic(
-            np.array(list(guided), int), Bloch.at(self.rule.phase, np.array([m.beta for m in modes])), states
+            np.array(list(guided), int), Bloch.at(self.rule.phases, np.array([m.beta for m in modes])), states
         )
 
     def drift(self, quasi_periodic: QuasiPeriodic, integral: BlochIntegral | None) -> Array:
@@ -122,11 +119,11 @@ def _orient(
         bloch = rule.bloch_at(np.array([panel]), pole[[panel]].real)
         residues = np.tensordot(rule.residue(panel), values[panel], 1)
         state = residues[:, np.linalg.norm(residues, axis=0).argmax()]
-        power = _power(background, bloch, state)
+        power = mode_power(background, bloch, state)
         beta, heading[panel] = float(bloch.beta[0]), np.sign(power)
         doubts[beta] = max(4 * EPSILON, found.errors[panel] / np.linalg.norm(state) / PANEL_MARGIN)
         # A mode may also lie among the radiating waves, if symmetry keeps it from them.
-        bound = abs(beta) > scene.phase.real or abs(off_axis) < on_axis
+        bound = abs(beta) > scene.rayleigh_lines.phases.real.max() or abs(off_axis) < on_axis
         if (bound and scene.lossless) or off_axis * power < 0:
             pole[panel], doubts[beta] = pole[panel].real, max(doubts[beta], abs(off_axis) / 2)
             modes[power > 0].append(Mode(beta, _phased(background, bloch, state) / np.sqrt(abs(power))))
@@ -136,36 +133,10 @@ def _orient(
     return replace(rule, pole=pole, heading=heading), pairs if scene.lossless else [], doubts
 
 
-def _power(background: Background, bloch: Bloch, state: Array) -> float:
-    """What a mode carries to the right: -½ σ* (∂G/∂β) σ, for its sources σ and the lattice sum G."""
-    scene, problem, boundary = background.scene, background.problem, background.scene.boundaries[ROW]
-    incoming, sources = state[: problem.interface], boundary.sources
-    (density,) = assemble([background.response @ incoming[:, None]], background.scheduler.communicator)
-    density = density[:, 0]
-    tests = replace(sources, mono=np.conj(sources.mono * density), di=np.conj(sources.di * density))
-    form, which = 0j, np.zeros(len(tests), int)
-    for m in problem.shifts:
-        targets = tests.points.shifted(-m * scene.layout.period)
-        potential = Potential.outer(boundary, density[:, None, None], targets)
-        read = tests.read(potential.field(targets, which, True, scene.accuracy.algebra)[:, :, 0]).sum()
-        form += 1j * m * np.exp(1j * bloch.beta[0] * m) * read
-    sent, read = (
-        problem.sent(incoming[:, None])[..., 0],
-        background.ports.receive(tests).sum(0).reshape(2, -1),
-    )
-    terms, weights = problem.lattice.weights(np.append(bloch.right, bloch.left), derivative=True)
-    slopes = problem.lattice.sums(terms)
-    grazing = problem.lattice.grazing
-    right, left = np.einsum("si,sij,sj->s", read, problem.lattice.unpacked(slopes), sent) + weights * (
-        read @ grazing
-    ) * (sent @ grazing)
-    return -float((form - right + left).real) / 2
-
-
 def _phased(background: Background, bloch: Bloch, state: Array) -> Array:
     """Turn a mode so that the first of its strong orders is positive, above the row if it can be."""
     rayleigh_lines = background.scene.rayleigh_lines
-    orders = rayleigh_lines.orders(0)
+    orders = rayleigh_lines.orders(0, 0)
     orders = orders[np.argsort(np.abs(bloch.beta[0] + 2 * np.pi * orders), kind="stable")]
     samples = background.on_lines(bloch.beta, state[None, :, None])
     amplitudes = np.hstack(

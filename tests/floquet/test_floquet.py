@@ -25,7 +25,8 @@ def far_sum(k, box, bloch, x, y):
         lattice.grazing, lattice.grazing
     )
     sent = ports.emit(Functionals.plain(Points.at(y))).reshape(2, -1, len(y))
-    return ports.receive(Functionals.plain(Points.at(x))) @ (whole @ sent).reshape(len(ports), -1)
+    read = np.roll(ports.emit(Functionals.plain(Points.at(x))), len(ports.points), axis=0).T
+    return read @ (whole @ sent).reshape(len(ports), -1)
 
 
 def inside(box, count, seed):
@@ -40,7 +41,7 @@ def test_lattice_sums_match_a_direct_sum_at_complex_k(k, box):
     m = np.arange(box.near + 1, int(36 / (k.imag * L)))
     m = np.concatenate([m, -m])
     want = 0.25j * hankel1(0, k * abs(x[:, None, None] - y[:, None] - m * L)) @ np.exp(1j * beta * m)
-    got = far_sum(k, box, Bloch.at(k * L, np.array([beta])), x, y)
+    got = far_sum(k, box, Bloch.at(np.array([k * L]), np.array([beta])), x, y)
     assert abs(got - want).max() < 1e-12 * max(1, abs(want).max())
 
 
@@ -48,8 +49,8 @@ def test_lattice_sums_match_a_direct_sum_at_complex_k(k, box):
 def test_lattice_sums_match_the_spectral_form_at_real_k_and_near_grazing(delta):
     k, box, x, y = 1.25 + 0j, Box(0j, np.pi + 3j, L), np.array([1 + 2.5j]), np.array([-0.5 - 1j])
     beta = np.array([np.pi / 2 - delta])
-    bloch = Bloch(beta, np.array([delta]), np.pi - np.array([delta]))
-    along, across = bloch.orders(k * L, np.arange(-20, 21))
+    bloch = Bloch(np.array([k * L]), beta, np.array([[delta]]), np.pi - np.array([[delta]]))
+    along, across = bloch.orders(0, np.arange(-20, 21))
     want = (0.5j / across * np.exp(1j * (along * (x - y).real + across * (x - y).imag) / L)).sum()
     m = np.arange(-1, 2)
     got = far_sum(k, box, bloch, x, y).item() + 0.25j * hankel1(0, k * abs(x - y - m * L)) @ np.exp(
@@ -63,10 +64,10 @@ def test_the_rule_turns_the_spectral_form_back_into_a_hankel_function_in_any_cel
     height = 3.0
 
     def spectral(bloch):
-        across = bloch.orders(k * L + 0j, np.arange(-20, 21))[1]
+        across = bloch.orders(0, np.arange(-20, 21))[1]
         return (0.5j / across * np.exp(1j * across * height / L)).sum(axis=1)[:, None, None]
 
-    found = adapt(Rule.uniform(k * L + 0j, None, 1e-13), spectral, 1e-13)
+    found = adapt(Rule.uniform(np.array([k * L + 0j]), None, 1e-13), spectral, 1e-13)
     cells = np.array([0, 1, -7, 40, 300, -1500, 10**4, 10**6])
     want = 0.25j * hankel1(0, k * np.hypot(cells * L, height))
     errors = abs(found.rule.weights(cells) @ found.values[:, 0, 0] - want)
@@ -77,7 +78,7 @@ def test_the_rule_turns_the_spectral_form_back_into_a_hankel_function_in_any_cel
 def test_the_rule_finds_a_pole_and_passes_it_on_the_side_that_it_is_told(pole):
     """The transform of 1 / (cos p - cos β) is i exp(ip|j|) / sin p, for Im p ≥ 0."""
     found = adapt(
-        Rule.uniform(1.3 + 0j, None, 1e-13),
+        Rule.uniform(np.array([1.3 + 0j]), None, 1e-13),
         lambda b: 1 / (np.cos(pole) - np.cos(b.beta))[:, None, None],
         1e-13,
     )
@@ -100,7 +101,7 @@ def test_spare_ranks_sample_ahead_and_leave_the_rule_as_it_is():
     rules = []
     for ranks in (1, 1024):
         rounds.append([])
-        rules.append(adapt(Rule.uniform(1.3 + 0j, None, 1e-12), sample, 1e-12, ranks).rule)
+        rules.append(adapt(Rule.uniform(np.array([1.3 + 0j]), None, 1e-12), sample, 1e-12, ranks).rule)
     assert np.array_equal(rules[0].t, rules[1].t)
     assert len(rounds[1]) < len(rounds[0])
     assert all(900 < count <= 1024 for count in rounds[1])
@@ -108,7 +109,7 @@ def test_spare_ranks_sample_ahead_and_leave_the_rule_as_it_is():
 
 @pytest.mark.parametrize("shift", [0, 0.01])
 def test_a_leap_from_many_cells_to_many_agrees_with_leaps_to_one_at_a_time(shift):
-    random, rule = np.random.default_rng(1), Rule.uniform(1.3 + 0.1j, 64, 1e-10, shift, 1.0)
+    random, rule = np.random.default_rng(1), Rule.uniform(np.array([1.3 + 0.1j]), 64, 1e-10, shift, 1.0)
     forced, targets = np.sort(random.choice(100, 80, replace=False)) - 30, random.permutation(90) - 50
     responses, mix = random.normal(size=(len(rule), 3, 2)), random.normal(size=(80, 2, 2))
     integral = BlochIntegral(rule, np.arange(2), np.zeros((3, 2)), responses, forced, mix)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from meshes import mesh_of
 from oracles import CONDITIONS, named
 from scipy.special import hankel1
 
@@ -11,11 +12,8 @@ from fmmbie.fmm.plan import Plan
 from fmmbie.fmm.skeleton import Skeleton
 from fmmbie.fmm.tree import Tree
 from fmmbie.geometry.points import Points
-from fmmbie.meshing.layout import Placed
-from fmmbie.meshing.mesh import Mesh
-from fmmbie.meshing.resolution import Resolution
+from fmmbie.meshing.mesh import boundaries_of
 from fmmbie.potentials import kernels
-from fmmbie.potentials.body import CornerStore
 from fmmbie.potentials.kernels import Functionals
 from fmmbie.potentials.operator import Operator
 from fmmbie.runtime.communicator import Communicator
@@ -26,11 +24,7 @@ def noise(*shape):
 
 
 def operator_of(obstacles, k, nodes):
-    mesh = Mesh.alone(
-        [Placed(o, None, n) for n, o in enumerate(obstacles)],
-        Resolution(complex(k), 1e-10, np.inf, nodes, 16),
-    )
-    boundary = mesh.boundary(complex(k), CornerStore(1e-12))
+    (boundary,) = boundaries_of([mesh_of(obstacles, k, 1e-10, nodes)], complex(k), 1, 1e-12)
     return Operator.around(boundary, np.arange(boundary.size))
 
 
@@ -75,9 +69,9 @@ def test_open_skeletons_serve_for_the_outside_too():
     rows, columns = planned.candidates(ROWS), planned.candidates(COLUMNS)
     assert len(rows) < boundary.size / 2
     order = planned.tree.unknowns
-    traces = kernels.matrix(boundary.k, boundary.tests, outside)
+    traces = kernels.matrix(boundary.k, boundary.tests.outer, outside)
     assert abs(planned.from_candidates(traces[rows]) - traces[order]).max() < 1e-11 * abs(traces).max()
-    fields, x = kernels.matrix(boundary.k, outside, boundary.sources), noise(boundary.size, 2)
+    fields, x = kernels.matrix(boundary.k, outside, boundary.sources.outer), noise(boundary.size, 2)
     assert (
         abs(fields[:, columns] @ planned.to_candidates(x[order]) - fields @ x).max()
         < 1e-10 * abs(fields @ x).max()

@@ -2,6 +2,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from meshes import mesh_of
 from oracles import L, xy
 
 from fmmbie import (
@@ -19,11 +20,9 @@ from fmmbie import (
     Structure,
     solve,
 )
+from fmmbie.geometry.place import Place
 from fmmbie.geometry.points import Points, split_cells
 from fmmbie.meshing.cost import predict_cost
-from fmmbie.meshing.layout import Placed
-from fmmbie.meshing.mesh import Mesh
-from fmmbie.meshing.resolution import Resolution
 
 ELL = Polygon([[-2, -2], [-2, 2], [0, 2], [0, 0], [2, 0], [2, -2]])
 AREAS = [
@@ -39,9 +38,7 @@ AREAS = [
 
 
 def outline(shape, **placement):
-    return Mesh.alone(
-        [Placed(Obstacle(shape, **placement), None, 0)], Resolution(1 + 0j, 1e-13, np.inf, 0, 16)
-    ).outline
+    return mesh_of(Obstacle(shape, **placement), 1, 1e-13).outline
 
 
 @pytest.mark.parametrize(("shape", "area"), AREAS)
@@ -53,9 +50,7 @@ def test_panels_enclose_the_exact_area(shape, area):
 
 
 def test_neighbouring_panels_meet_beyond_double_precision():
-    panels = Mesh.alone(
-        [Placed(Obstacle(Kite()), None, 0)], Resolution(1 + 0j, 1e-13, np.inf, 50_000, 16)
-    ).outline.panels
+    panels = mesh_of(Kite(), 1, 1e-13, 50_000).outline.panels
     ends = panels.points(np.array([-1.0, 1.0]))
     gaps = ends[:, 1] - ends[np.roll(np.arange(len(panels)), -1), 0]
     assert abs(gaps).max() < 1e-17
@@ -73,9 +68,9 @@ def test_shifts_and_cells_are_exact():
 def test_points_fall_on_the_right_side_however_close():
     angles, heights = np.meshgrid(np.linspace(0, L, 60), np.outer([1, -1], 10.0 ** -np.arange(1, 15)))
     z = (Star(2, 0.3, 7).radius * (1 + 0.3 * np.cos(7 * angles)) + heights) * np.exp(1j * angles)
-    place = outline(Star(2, 0.3, 7)).locate(Points.at(z.ravel()), np.full(z.size, 1e-15))
+    place = Place.find(outline(Star(2, 0.3, 7)), Points.at(z.ravel()), np.full(z.size, 1e-15))
     sure = abs(heights.ravel()) > 1e-13
-    assert np.array_equal((place.body == 0)[sure], (heights.ravel() < 0)[sure])
+    assert np.array_equal((place.medium == 1)[sure], (heights.ravel() < 0)[sure])
 
 
 def test_a_clockwise_curve_with_a_marked_corner_scatters_like_the_drop():

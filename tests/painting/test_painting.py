@@ -22,8 +22,8 @@ from fmmbie import (
     Star,
     Structure,
 )
+from fmmbie.geometry.outline import CLOSED, JOINT
 from fmmbie.meshing.layout import VACANT, Layout
-from fmmbie.painting.edges import CLOSED, JOINT
 
 AIR, GLASS, SILICON = Penetrable(1), Penetrable(1.5), Penetrable(3.5)
 SUBSTRATE, FILM = [Layer(0, GLASS)], [Layer(0, SILICON), Layer(-0.2, AIR)]

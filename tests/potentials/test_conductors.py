@@ -52,7 +52,7 @@ def test_a_metal_bar_matches_panels_that_resolve_its_skin(monkeypatch, power):
     bar = Structure([], {0: Obstacle(Rectangle((2, 1)), Penetrable(index, index**power))})
     points = [[1, 0.5], [1.001, 0.5], [0.99, 0.49], [0.9, 0.5], [0.2, 0.47], [0, 0.5], [3, 1]]
     coarse = solve(bar, PlaneWave(50), 1.0, 1e-8)
-    monkeypatch.setattr(resolution, "index_along", lambda material: 2 * abs(material.index))
+    monkeypatch.setattr(resolution, "index_along", lambda material, other: 2 * abs(material.index))
     fine = solve(bar, PlaneWave(50), 1.0, 1e-9)
     assert fine.report.unknowns > 1.5 * coarse.report.unknowns
     assert relative(coarse(points), fine(points)) < 1e-8

@@ -1,18 +1,16 @@
 import mpmath
 import numpy as np
 import pytest
+from meshes import mesh_of
 from numpy.testing import assert_allclose
 from oracles import CONDITIONS, disk_series, named, relative, xy
 from scipy.special import hankel1, jn_zeros, jnp_zeros
 
 from fmmbie import Circle, Drop, Hard, Kite, Obstacle, Penetrable, PlaneWave, Polygon, Soft, Structure, solve
 from fmmbie.geometry.points import Points
-from fmmbie.meshing.layout import Placed
-from fmmbie.meshing.mesh import Mesh
-from fmmbie.meshing.resolution import Resolution
+from fmmbie.meshing.mesh import boundaries_of
 from fmmbie.meshing.surroundings import Surroundings
 from fmmbie.potentials import compiled, kernels
-from fmmbie.potentials.body import CornerStore
 from fmmbie.potentials.evaluation import Potential
 from fmmbie.potentials.hankel import hankels, slow_hankels
 from fmmbie.potentials.kernels import Functionals
@@ -20,12 +18,9 @@ from fmmbie.potentials.operator import Operator
 
 
 def boundary_of(shape, condition, k, near=()):
-    mesh = Mesh.alone([Placed(Obstacle(shape, condition), None, 0)], Resolution(k, 1e-14, np.inf, 0, 16))
-    return (
-        Surroundings(mesh, [], 1, np.array(near, complex))
-        .resolve(mesh, 1e-14)
-        .boundary(k, CornerStore(1e-14))
-    )
+    mesh = mesh_of(Obstacle(shape, condition), k, 1e-14)
+    finer = Surroundings(mesh, [], 1, np.array(near, complex)).resolve(mesh, 1e-14)
+    return boundaries_of([finer], k, 1, 1e-14)[0]
 
 
 @pytest.mark.parametrize("k", [3 + 0j, 2 + 0.01j, 9000 + 0j])
@@ -67,14 +62,21 @@ def test_greens_identity_holds_up_to_the_boundary(k):
 
     value, dx, dy = exact(panels.nodes.z)
     flux = (dx * panels.normals.real + dy * panels.normals.imag) * panels.weights
-    potential = Potential(k, boundary.outline, -flux[:, None, None], (value * panels.weights)[:, None, None])
+    potential = Potential(
+        k,
+        panels,
+        np.zeros(len(panels)),
+        boundary.joint_lengths,
+        -flux[:, None, None],
+        (value * panels.weights)[:, None, None],
+    )
     panel, t, height = (
         a.ravel() for a in np.meshgrid(np.arange(len(panels)), [-1, 0.3], [1e-14, 1e-7, 1e-3, 0.05])
     )
     foot, velocity = panels.follow(panel, t)
     for side in (1, -1):
         targets = Points(foot.anchor, foot.offset - side * 1j * velocity * height)
-        got = potential.field(targets, 0 * panel, True, 1e-14, inside=side < 0)[:, :, 0]
+        got = potential.field(targets, 0 * panel, True, 1e-14, beyond=side < 0)[:, :, 0]
         errors = abs(got - (side > 0) * exact(targets.z)).max(axis=1)
         assert errors[0] < 1e-14
         assert errors[1:].max() < 2e-11
@@ -89,10 +91,10 @@ def test_the_scattered_field_extinguishes_the_incident_one_right_into_a_corner(s
     boundary = boundary_of(shape, condition, k, source.points.z)
     every = np.arange(boundary.size)
     operator = Operator.around(boundary, every)
-    density = np.linalg.solve(operator.block(every, every), -kernels.matrix(k, boundary.tests, source))
+    density = np.linalg.solve(operator.block(every, every), -kernels.matrix(k, boundary.tests.outer, source))
     tip = boundary.outline.panels.start.z[boundary.outline.corner_zones[0, 2]]
     inside = Points.at(tip * (1 - np.array([0.8, 1e-2, 1e-6, 1e-12])))
-    scattered = Potential.outer(boundary, density[:, None], inside).field(
+    scattered = Potential.of(boundary, 0, density[:, None], inside).field(
         inside, np.zeros(4, int), False, 1e-14, True
     )
     assert abs(scattered[0, :, 0] + 0.25j * hankel1(0, k * abs(inside.z - source.points.z))).max() < 1e-13

@@ -24,6 +24,7 @@ from fmmbie.floquet.bloch import Bloch
 from fmmbie.geometry.points import Points
 from fmmbie.meshing.scene import Scene
 from fmmbie.potentials.kernels import Functionals
+from fmmbie.potentials.sided import Sided
 from fmmbie.problem.settings import Settings
 from fmmbie.runtime.krylov import Krylov
 from fmmbie.runtime.scheduler import Scheduler
@@ -43,11 +44,11 @@ def singular_wavenumber(obstacle, beta, bracket):
     def cell_problem(k):
         scene = Scene.prepare(Structure(obstacle), [], complex(k), Settings(1e-12))
         background = Background.of(Cells.solve(scene, Gmres(Krylov(), 1e-14), Scheduler()), Scheduler())
-        return background, Bloch.at(scene.phase, np.array([beta]))
+        return background, Bloch.at(scene.illumination.phases, np.array([beta]))
 
     def inverse_echo(k):
         """The field that the far cells send back to a source has a simple pole in k."""
-        (background, bloch), point = cell_problem(k), Functionals.plain(Points.at([2.2 + 0.9j]))
+        (background, bloch), point = cell_problem(k), Sided.of(Functionals.plain(Points.at([2.2 + 0.9j])), 0)
         interface, ports = background.problem.interface, background.ports
         state = background.problem.at(bloch).respond(np.vstack([np.zeros((interface, 1)), ports.emit(point)]))
         return 1 / (ports.receive(point) @ state[0, interface:]).item()

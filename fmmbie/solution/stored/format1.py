@@ -6,7 +6,9 @@ u and ∂u/∂ν. The scales and equations of that solver are therefore repeated
 
 import numpy as np
 
+from fmmbie.floquet.bloch import wrap
 from fmmbie.floquet.rule import Rule
+from fmmbie.geometry.outline import CLOSED
 from fmmbie.geometry.panels import Cuts, Panels
 from fmmbie.geometry.shapes import Polygon
 from fmmbie.meshing.layout import Layout, Placed
@@ -34,9 +36,13 @@ def upgraded(tree: Tree) -> Tree:
         "problem": as_json(problem),
         "accuracy": {name: scene["accuracy"][name] for name in ("mesh", "algebra", "rule")},
         "box": {"centre": scene["box"][0], "half": scene["box"][1]}
+        | {"media": np.zeros(1, int), "centres": scene["box"][:1], "halves": scene["box"][1:2]}
         | {name: scene[name] for name in ("margin", "near", "levels")},
-        "sources": {"position": np.column_stack([sources["anchor"], sources["offset"]])}
-        | {name: sources[name] for name in ("wave", "cell", "host", "remote")},
+        "sources": {
+            "position": np.column_stack([sources["anchor"], sources["offset"]]),
+            "medium": sources["host"] + 1,
+        }
+        | {name: sources[name] for name in ("wave", "cell", "remote")},
         **boundaries,
         "diagnostics": tree["account"] | {"seconds": tree["seconds"]},
     }
@@ -57,12 +63,17 @@ def _boundaries(scene: Tree, layout: Layout, k: complex) -> tuple[Tree, list[Tre
     inner = [one.obstacle.boundary for one in placed]
     materials, every = list(dict.fromkeys([COVER, *inner])), Panels.join(panels)
     kinds = np.repeat(np.arange(len(layout.contents)), list(map(len, layout.contents)))
+    media = [[COVER, *(one.obstacle.boundary for one in own)] for own in layout.contents]
     tree = {
         "materials": as_json(materials),
+        "media": {
+            "kind": np.repeat(np.arange(len(media)), list(map(len, media))),
+            "material": np.array([materials.index(material) for own in media for material in own]),
+        },
         "edges": {
             "kind": kinds,
-            "outer": 0 * kinds,
-            "inner": np.array(list(map(materials.index, inner))),
+            "sides": np.array([(0, 1 + number) for own in layout.contents for number in range(len(own))]),
+            "ends": np.full((len(kinds), 2), CLOSED),
             "panels": scene["panels"],
         },
         "panels": {
@@ -133,22 +144,24 @@ def _densities(stacked: Array, layout: Layout, unknowns: list[Tree]) -> Tree:
 def _row(tree: Tree, unknowns: Tree, phase: complex, waves: int) -> Tree:
     background, steady, modes = tree["background"], tree["steady"], tree["modes"]
     size, integrals = sum(background["inward"].shape), {}
-    ports, proxies = tree["ports"]["points"], tree["ports"]["proxies"]
+    rows, ports, proxies = background["rows"], tree["ports"]["points"], tree["ports"]["proxies"]
     if "packet" in tree:
+        rule = tree["rule"] | {"branches": np.abs(wrap(np.array([phase.real]))), "shift": 0.0}
         integrals["0"] = tree["packet"] | {
             "waves": np.arange(waves),
-            "rule": tree["rule"] | {"shift": 0.0},
-            "nodes": Rule(phase, **tree["rule"]).bloch.beta,
+            "rule": rule,
+            "nodes": Rule(np.array([phase]), **rule).bloch.beta,
             "forcings": tree["basis"],
         }
     return {
-        "interface": {
-            name: unknowns[name][background["rows"]] for name in ("position", "normal", "value", "slope")
-        },
-        "media": {"0": {"material": 0, "ports": ports, "proxies": proxies, "channels": np.eye(len(ports))}},
+        "interface": {name: unknowns[name][rows] for name in ("position", "normal")}
+        | {name: unknowns[name][rows, None] for name in ("value", "slope")}
+        | {"media": np.zeros((len(rows), 1), int)},
+        "media": {"0": {"ports": ports, "proxies": proxies, "channels": np.eye(len(ports))}},
         "response": unknowns["scale"][:, None] * background["response"],
         **{name: background[name] for name in ("neighbours", "outward", "inward")},
-        "quasi_periodic": {name: steady[name] for name in ("wave", "beta", "right", "left")}
+        "quasi_periodic": {name: steady[name] for name in ("wave", "beta")}
+        | {name: steady[name][:, None] for name in ("right", "left")}
         | {"state": steady["states"]},
         "modes": {"beta": modes["beta"].reshape(-1, 2), "state": modes["state"].reshape(-1, 2, size)},
         "integrals": integrals,

@@ -15,10 +15,13 @@ from fmmbie.floquet.integral import BlochIntegral
 from fmmbie.floquet.ports import Box, Ports
 from fmmbie.floquet.problem import CellProblem
 from fmmbie.floquet.rule import Rule
-from fmmbie.meshing.illumination import Illumination, Sources, source_functionals
+from fmmbie.floquet.stack import PortStack
+from fmmbie.meshing.illumination import Illumination
 from fmmbie.meshing.layout import ROW, Layout
 from fmmbie.meshing.scene import Scene
-from fmmbie.potentials.kernels import Functionals
+from fmmbie.meshing.sources import Sources
+from fmmbie.numerics.arrays import Array
+from fmmbie.potentials.sided import Sided
 from fmmbie.problem.settings import Accuracy
 from fmmbie.problem.structure import Structure
 from fmmbie.runtime.scheduler import Scheduler
@@ -59,33 +62,46 @@ def _scene(tree: Tree) -> Scene:
     problem, box, stored = from_json(tree["problem"]), tree["box"], tree["sources"]
     structure = Structure(problem["row"], dict(problem["defects"]), problem["period"])
     k, waves = problem["wavenumber"], tuple(problem["waves"])
-    functionals = source_functionals([waves[i] for i in stored["wave"]], from_pairs(stored["position"]))
-    sources = Sources(stored["wave"], functionals, stored["cell"], stored["host"], stored["remote"])
-    light = Illumination(k, structure.period, int(box["near"]), tuple(box["levels"]), waves, sources)
+    layout, period = Layout.of(structure), structure.period
+    sources = Sources.of(
+        waves, layout, stored["cell"], stored["medium"], from_pairs(stored["position"]), stored["remote"]
+    )
+    light = Illumination(
+        k, period, layout.media, layout.bottom, int(box["near"]), tuple(box["levels"]), waves, sources
+    )
+    boxes = zip(box["media"].tolist(), box["centres"].tolist(), box["halves"].tolist(), strict=True)
     accuracy = Accuracy(tree["accuracy"]["mesh"], tree["accuracy"]["algebra"], tree["accuracy"]["rule"], 1.0)
     return Scene(
         structure,
-        Layout.of(structure),
+        layout,
         light,
         accuracy,
-        read_boundaries(tree, k, accuracy.algebra),
-        Box(complex(box["centre"]), complex(box["half"]), structure.period),
+        read_boundaries(tree, k, len(layout.media), accuracy.algebra),
+        Box(complex(box["centre"]), complex(box["half"]), period),
+        {medium: Box(centre, half, period) for medium, centre, half in boxes},
         float(box["margin"]),
     )
 
 
 def _row(tree: Tree, scene: Scene, defects: dict[int, SplitMatrix], scheduler: Scheduler) -> RowField:
-    interface, cover, periodic, known = (
+    interface, media, periodic, known = (
         tree["interface"],
-        tree["media"]["0"],
+        {medium: tree["media"][str(medium)] for medium in scene.boxes},
         tree["quasi_periodic"],
         tree["sensitivity"],
     )
-    tests = Functionals(
-        from_pairs(interface["position"]), interface["normal"], interface["value"], interface["slope"]
+    tests = Sided(
+        from_pairs(interface["position"]),
+        interface["normal"],
+        interface["value"],
+        interface["slope"],
+        interface["media"],
     )
-    ports = Ports(scene.k, scene.box, cover["ports"], cover["proxies"])
-    maps = tree["neighbours"], cover["channels"], tree["outward"], tree["inward"]
+    k, phases = scene.illumination.wavenumbers.tolist(), scene.illumination.phases
+    ports = PortStack(
+        {m: Ports(k[m], scene.boxes[m], own["ports"], own["proxies"]) for m, own in media.items()}
+    )
+    maps = tree["neighbours"], [own["channels"] for own in media.values()], tree["outward"], tree["inward"]
     problem = CellProblem.of(ports, *maps, scene.accuracy.algebra, scheduler)
     modes = [
         (Mode(float(beta[0]), state[0]), Mode(float(beta[1]), state[1]))
@@ -96,19 +112,21 @@ def _row(tree: Tree, scene: Scene, defects: dict[int, SplitMatrix], scheduler: S
         scheduler,
         Background(scene, scheduler, tests, _density(scene, ROW, tree["response"], scheduler), problem),
         QuasiPeriodic(
-            periodic["wave"], Bloch(periodic["beta"], periodic["right"], periodic["left"]), periodic["state"]
+            periodic["wave"],
+            Bloch(phases, periodic["beta"], periodic["right"], periodic["left"]),
+            periodic["state"],
         ),
         Sensitivity(known["rule"], known["gain"], known["grazing"], known["drift"]),
         modes,
-        [_integral(integral, scene.phase) for integral in tree["integrals"].values()],
+        [_integral(integral, phases) for integral in tree["integrals"].values()],
         defects,
     )
 
 
-def _integral(tree: Tree, phase: complex) -> BlochIntegral:
+def _integral(tree: Tree, phases: Array) -> BlochIntegral:
     stored = tree["rule"]
-    panels = (stored[name] for name in ("arc", "low", "high", "pole", "heading"))
-    rule = Rule(phase, *panels, order=int(stored["order"]), shift=float(stored["shift"]))  # type: ignore[misc]
+    panels = (stored[name] for name in ("branches", "arc", "low", "high", "pole", "heading"))
+    rule = Rule(phases, *panels, order=int(stored["order"]), shift=float(stored["shift"]))  # type: ignore[misc]
     return BlochIntegral(
         rule, tree["waves"], tree["forcings"], np.asarray(tree["responses"]), tree["cells"], tree["mix"]
     )

@@ -68,12 +68,15 @@ def _scene(scene: Scene) -> Tree:
             "margin": scene.margin,
             "near": light.near,
             "levels": np.array(light.levels),
+            "media": np.array(list(scene.boxes), int),
+            "centres": np.array([box.centre for box in scene.boxes.values()], complex),
+            "halves": np.array([box.half for box in scene.boxes.values()], complex),
         },
         "sources": {
             "wave": sources.wave,
             "cell": sources.cell,
             "position": as_pairs(sources.functionals.points),
-            "host": sources.host,
+            "medium": sources.medium,
             "remote": sources.remote,
         },
     }
@@ -88,14 +91,11 @@ def _row(field: RowField) -> Tree:
             "normal": tests.normal,
             "value": tests.mono,
             "slope": tests.di,
+            "media": tests.media,
         },
         "media": {
-            "0": {
-                "material": 0,
-                "ports": ports.points,
-                "proxies": ports.proxies,
-                "channels": problem.channels,
-            }
+            str(medium): {"ports": own.points, "proxies": own.proxies, "channels": channels}
+            for (medium, own), channels in zip(ports.parts.items(), problem.channels, strict=True)
         },
         "response": _traces(field, ROW, background.response, problem.interface),
         "neighbours": problem.neighbours,
@@ -129,6 +129,7 @@ def _integral(integral: BlochIntegral) -> Tree:
     return {
         "waves": integral.waves,
         "rule": {
+            "branches": rule.branches,
             "arc": rule.arc,
             "low": rule.low,
             "high": rule.high,

@@ -61,9 +61,7 @@ def cavity() -> None:
     ((seconds, result),) = timing.best(partial(fmmbie.solve_case, case), turns=1)
     pairs = zip(result.resonances, answer, strict=True)
     error = max(abs(one.wavenumber / complex(*true["wavenumber"]) - 1) for one, true in pairs)
-    print(
-        f"{len(answer)} resonances from {result.report['solves']} solves in {seconds:.1f} s; error {error:.1e}"
-    )
+    print(f"{result.report['solves']} solves in {seconds:.1f} s; the worst error is {error:.1e}")
 
 
 BENCHMARKS = beams, adaptive_spectrum, cavity

@@ -24,7 +24,7 @@ GUIDE = Structure(Obstacle(Circle(2), Hard()), {0: []})
 
 
 def plane_waves(beam, k, low, high, panels):
-    """The angles and weights of the defining integral, for `low` < φ < `high`, crowded at the panels' ends."""
+    """The angles and weights of the defining integral, for `low` < φ < `high`, crowded at panels' ends."""
     t, weights = np.polynomial.legendre.leggauss(40)
     t, weights = np.sin(np.pi * t / 2), weights * np.pi / 2 * np.cos(np.pi * t / 2)
     half, size = (high - low) / panels / 2, k * beam.waist / 2

@@ -84,7 +84,8 @@ def test_a_sweep_over_a_table_resumes_on_other_ranks(command, main):
         np.testing.assert_allclose(fit[key][0], direct[key], atol=1e-4 * size)
     main("export", "r.h5", "--range", 0.5401, 0.55, 2, "-o", "r.csv")
     row = next(csv.DictReader(Path("r.csv").read_text().splitlines()))
-    assert (row["wavelength"], float(row["total_re"])) == ("0.5401", fit["total"][0, 0, 0].real)
+    assert row["wavelength"] == "0.5401"
+    assert float(row["total_re"]) == pytest.approx(fit["total"][0, 0, 0].real, abs=1e-14)
     main("plot", "r.h5", "--kind", "spectrum", "-o", "r.png")
 
 

@@ -104,9 +104,11 @@ class Tracing:
             if z in self._joints:
                 continue
             ends = sorted(ends, key=lambda end: angles[end[0]][end[1]])
-            for (a, a_end), (b, b_end) in pairwise([*ends, ends[0]]):
+            wedges = list(pairwise([*ends, ends[0]]))
+            for (a, a_end), (b, b_end) in wedges:
                 if a != b and (angles[b][b_end] - angles[a][a_end]) % math.tau < SHARPEST:
                     raise self._refusal([a, b], f"makes a cusp {near(z)}; sink it or lift it a little")
+            for (a, a_end), (b, b_end) in wedges:
                 ahead, behind = self._borders[a][1:][a_end], self._borders[b][1:][1 - b_end]
                 if ahead != behind and (self.media[ahead].refraction or self.media[behind].refraction):
                     raise self._refusal([a, b], f"meets too closely to tell how {near(z)}; move it a little")

@@ -60,7 +60,8 @@ def _density(scene: Scene, kind: int, traces: Any, scheduler: Scheduler) -> Spli
 
 def _scene(tree: Tree) -> Scene:
     problem, box, stored = from_json(tree["problem"]), tree["box"], tree["sources"]
-    structure = Structure(problem["row"], dict(problem["defects"]), problem["period"])
+    layers = problem.get("layers", ())
+    structure = Structure(problem["row"], dict(problem["defects"]), problem["period"], layers=layers)
     k, waves = problem["wavenumber"], tuple(problem["waves"])
     layout, period = Layout.of(structure), structure.period
     sources = Sources.of(

@@ -56,6 +56,7 @@ def _scene(scene: Scene) -> Tree:
         "row": structure.row,
         "defects": list(structure.defects.items()),
         "period": structure.period,
+        "layers": structure.layers,
         "waves": light.waves,
         "wavenumber": light.k,
     }

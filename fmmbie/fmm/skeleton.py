@@ -5,18 +5,16 @@ from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from fmmbie.numerics.arrays import Array
+from fmmbie.numerics.pivoted_qr import blocked_qr, plain_qr
 
-PIVOTED_QR_UP_TO = (
-    2**21
-)  # entries; once they outgrow the cache, its matrix-vector work loses to LU and a plain QR
 FIRST_SKETCH = 96  # rows: a quarter more than the rank of a smooth stretch of boundary at full accuracy
 SKETCH_SHARE = 0.8  # a rank is trusted up to this share of the sketch's rows
 GROWTH = 1.6  # of a sketch that was too small
-QR_BLOCK = 32
 MIXTURES = 8  # that each row enters; a sparse sketch then does as well as a full one (Tropp et al., 2019)
+BLOCKED_FROM = 200  # rows and columns of a sketch, from which pivoting by blocks is quicker
 DENSE_UP_TO = 80  # rows of a sketch, for which a full one is quicker
 
 
@@ -39,8 +37,8 @@ class Skeleton:
             matrix[:0].astype(complex),
             int(max(FIRST_SKETCH, guess / SKETCH_SHARE or min(matrix.shape) / 4)),
         )
-        if len(matrix) <= rows and matrix.size <= PIVOTED_QR_UP_TO:
-            return cls._of_triangle(*_pivoted(matrix.astype(complex)), accuracy)
+        if len(matrix) <= rows and min(matrix.shape) < BLOCKED_FROM:
+            return cls._of_triangle(*plain_qr(matrix.astype(complex)), accuracy)
         while True:
             sketch = np.concatenate([sketch, mixed(matrix, rows - len(sketch), (rows,))])
             if skeleton := cls.of_sketch(sketch, accuracy):
@@ -50,9 +48,10 @@ class Skeleton:
     @classmethod
     def of_sketch(cls, sketch: Array, accuracy: float) -> "Skeleton | None":
         """As `of`, from such mixtures; None if they are too few to tell."""
-        triangle, order, left = _pivoted(sketch)
+        rows, blocked = len(sketch), min(sketch.shape) >= BLOCKED_FROM
+        enough = accuracy * (1 - SKETCH_SHARE)
+        triangle, order, left = blocked_qr(sketch, enough) if blocked else plain_qr(sketch)
         # Each column that is fitted uses up a row, and makes what is left look smaller.
-        rows = len(sketch)
         skeleton = cls._of_triangle(triangle, order, left * rows / (rows - np.arange(len(left))), accuracy)
         return skeleton if len(skeleton.kept) <= SKETCH_SHARE * rows or not len(skeleton.dropped) else None
 
@@ -92,23 +91,3 @@ def _mixture(rows: int, columns: int, seed: tuple[int, ...]) -> Array | sparse.c
         return (random.random((rows, columns)) - 0.5) * np.sqrt(12)
     entries = random.standard_normal(count) * np.sqrt(rows / MIXTURES), random.integers(rows, size=count)
     return sparse.csc_array((*entries, np.arange(0, count + 1, MIXTURES)), shape=(rows, columns))
-
-
-def _pivoted(sketch: Array) -> tuple[Array, Array, Array]:
-    """R of a pivoted QR factorisation, the columns' order, and the longest column left at each step."""
-    size, count = min(sketch.shape), sketch.shape[1]
-    if not sketch.any():
-        return sketch, np.arange(count), np.zeros(0)
-    if sketch.size <= PIVOTED_QR_UP_TO:
-        packed, order = lapack.zgeqp3(sketch, lwork=(count + 1) * QR_BLOCK)[:2]
-        return packed, order.astype(int) - 1, np.abs(np.diagonal(packed))
-    # On rows that are random mixtures, partial pivoting finds the important columns too.
-    order = pivot_rows(sketch.T)
-    triangle = np.triu(lapack.zgeqrt(min(QR_BLOCK, size), sketch[:, order])[0][:size])
-    return triangle, order, np.sqrt(np.cumsum(np.abs(triangle[::-1]) ** 2, axis=0).max(axis=1))[::-1]
-
-
-def pivot_rows(matrix: Array) -> Array:
-    """The rows in the order in which Gaussian elimination takes them."""
-    swaps = lapack.zgetrf(matrix)[1]
-    return lapack.dlaswp(np.arange(len(matrix), dtype=float)[:, None], swaps)[:, 0].astype(int)

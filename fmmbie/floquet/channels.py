@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fmmbie.floquet.ports import Ports, spanning
+from fmmbie.floquet.ports import Ports
+from fmmbie.fmm.spanning import spanning
 from fmmbie.numerics.arrays import Array
 from fmmbie.numerics.dense import LU, lu_of, lu_solve
 from fmmbie.potentials.kernels import Functionals
@@ -32,10 +33,10 @@ class Channels:
         """Those that span the far fields of `users`, to either side. Collective."""
         every = Functionals.join([*users, *(ports.mirrored(own) for own in users)])
 
-        def probed(part: slice) -> Array:
-            return ports.probe(every[part], 1)
+        def probed(some: Array) -> Array:
+            return ports.probe(every[some], 1)
 
-        _, proxies, fields = spanning(probed, len(every), accuracy, scheduler)
+        _, proxies, fields = spanning(probed, len(every), len(ports.proxies), accuracy, scheduler)
         return cls(ports, ports.charges_of(fields), proxies, lu_of(fields[proxies]))
 
     def __len__(self) -> int:

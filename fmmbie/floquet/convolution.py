@@ -5,7 +5,7 @@ adds up the ranks.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
@@ -45,7 +45,6 @@ class Convolution:
     table: Array
     communicator: Communicator
     by_node: tuple[Array, Array, Array] | None = None
-    _parted: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
     def accumulate(
@@ -82,11 +81,9 @@ class Convolution:
             return cls(problem.core, cells, offsets[near], table, communicator, (offsets, weights, matrices))
 
     def between(self, offset: int) -> Array | None:
-        """Wⱼ on all the channels, if it is in the table."""
+        """Wⱼ on the core, if it is in the table."""
         place = min(int(np.searchsorted(self.offsets, offset)), len(self.offsets) - 1)
-        if self.offsets[place] == offset and offset not in self._parted:
-            self._parted[offset] = self.core.parted(self.core.parted(self.table[place]).T).T
-        return self._parted.get(offset)
+        return self.table[place] if self.offsets[place] == offset else None
 
     def operator(self) -> Operator:
         """The collective map from forcings to states, both (cells, size, columns) and whole on every rank."""

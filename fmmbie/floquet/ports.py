@@ -5,14 +5,13 @@ reciprocity, a field from the far right is known throughout the box from its val
 mirror images do the same for the left. Port vectors hold right-going waves first, then left-going.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
-from fmmbie.fmm.skeleton import Skeleton, pivot_rows
+from fmmbie.fmm.spanning import spanning
 from fmmbie.geometry.points import Points
 from fmmbie.numerics.arrays import Array, chunks, dot
 from fmmbie.potentials.hankel import slow_hankels
@@ -22,7 +21,6 @@ from fmmbie.runtime.scheduler import Scheduler
 NEAR_RADIANS = 20  # a phase that rounding leaves within a few units of the last digit
 NEAR_DECAY = 20  # e-foldings, which are multiplied in and out again
 LEAST_GAP = 0.6  # in periods, between a box and the nearest far one; closer costs ports, farther neighbours
-FIELDS_TO_A_TASK = 420  # enough that a run of them has a few times fewer in its skeleton
 
 
 @dataclass(frozen=True)
@@ -64,7 +62,7 @@ class Ports:
             cls(k, box, candidates, proxies),
         )
         kept, matched, _ = spanning(
-            lambda part: trial.probe(sources[part], 1), len(sources), accuracy, scheduler
+            lambda some: trial.probe(sources[some], 1), len(sources), len(proxies), accuracy, scheduler
         )
         return cls(k, box, candidates[kept], proxies[matched])
 
@@ -123,28 +121,6 @@ class Ports:
     @cached_property
     def _lu(self) -> tuple[Array, Array]:
         return lu_factor(self.probe(Functionals.plain(Points.around(self.box.centre, self.points)), 1))
-
-
-def spanning(
-    fields: Callable[[slice], Array], count: int, accuracy: float, scheduler: Scheduler
-) -> tuple[Array, Array, Array]:
-    """Of `count` fields at the proxies: a few that span all, proxies to tell those apart, and their values.
-
-    Neighbours are much alike, so the ranks first thin out runs of them. Collective.
-    """
-    parts = list(chunks(count, FIELDS_TO_A_TASK))
-
-    def thinned(part: slice) -> tuple[Array, Array]:
-        own = fields(part)
-        kept = Skeleton.of(own, accuracy / 2).kept if len(parts) > 1 else np.arange(own.shape[1])
-        return part.start + kept, own[:, kept]
-
-    def chosen(found: list[tuple[Array, Array]]) -> tuple[Array, Array, Array]:
-        numbers, values = map(np.hstack, zip(*found, strict=True))
-        kept = Skeleton.of(values, accuracy, min(values.shape) / 4).kept
-        return numbers[kept], pivot_rows(values[:, kept])[: len(kept)], values[:, kept]
-
-    return scheduler.map(chosen, [scheduler.map(thinned, parts)])[0]
 
 
 def _rim(half: complex, spacing: float) -> Array:

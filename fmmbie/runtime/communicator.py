@@ -132,10 +132,6 @@ class Communicator:
                 self.comm.Allreduce(_mpi().IN_PLACE, array.reshape(-1)[part])
         return array
 
-    def share(self, costs: Sequence[float]) -> list[int]:
-        """This rank's tasks. The dearest task left always goes to the least loaded rank."""
-        return np.flatnonzero(deal(costs, self.size) == self.rank).tolist()
-
     @contextmanager
     def together(self) -> Iterator[None]:
         """An exception on some ranks is raised on all, when the others next need a message or finish."""
@@ -207,15 +203,6 @@ def _mpi() -> Any:
 @cache
 def _block() -> Any:
     return _mpi().BYTE.Create_contiguous(BLOCK).Commit()
-
-
-def deal(costs: Sequence[float] | Array, ranks: int) -> Array:
-    """The rank of each task, if the dearest task left always goes to the least loaded rank."""
-    loads, owners = np.zeros(ranks), np.zeros(len(costs), int)
-    for task in np.argsort(-np.asarray(costs, float), kind="stable").tolist():
-        owners[task] = loads.argmin()
-        loads[owners[task]] += max(costs[task], 1e-300)
-    return owners
 
 
 def _size(item: object) -> int:

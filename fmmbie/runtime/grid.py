@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fmmbie.numerics.arrays import Array
-from fmmbie.runtime.communicator import Communicator, deal
+from fmmbie.runtime.communicator import Communicator
 
 UNKNOWNS_TO_A_RANK = 500  # with fewer, a rank's part of a cell hardly compresses
 
@@ -53,6 +53,15 @@ class Grid:
         group, within = np.divmod(rank, self.width * self.copies)
         copy, part = np.divmod(within, self.width)
         return group, part, copy
+
+
+def deal(costs: Sequence[float] | Array, count: int) -> Array:
+    """The group of each task, if the dearest task left always goes to the least loaded group."""
+    loads, owners = np.zeros(count), np.zeros(len(costs), int)
+    for task in np.argsort(-np.asarray(costs, float), kind="stable").tolist():
+        owners[task] = loads.argmin()
+        loads[owners[task]] += max(costs[task], 1e-300)
+    return owners
 
 
 def ranks_for(unknowns: int) -> int:

@@ -25,7 +25,7 @@ class Round:
 
 
 class Scheduler:
-    """`map`, `agree`, `profile` and making one are collective."""
+    """The maps, `agree`, `profile` and making one are collective."""
 
     def __init__(
         self,
@@ -42,9 +42,7 @@ class Scheduler:
         self.seconds: dict[str, float] = defaultdict(float)
         self._stage, self._maps, self._in_task = "other", 0, False
         self._rounds: dict[tuple[str, object], Round] = {}
-        self._repeated: dict[str, float] = defaultdict(
-            float
-        )  # by stage, the seconds of work that is not shared
+        self._repeated: dict[str, float] = defaultdict(float)  # by stage, the seconds that are not shared
         self._bytes: dict[str, int] = defaultdict(int)
         self._task: tuple[Round, object] | None = None
         self._last = self._reading()
@@ -89,36 +87,23 @@ class Scheduler:
     def advance(self, amount: float = 1) -> None:
         self.counter.advance(self._stage, amount)
 
-    def map(
-        self,
-        function: Callable[[Task], Result],
-        tasks: Sequence[Task],
-        costs: Sequence[float] | None = None,
-        inputs: Callable[[Task], tuple[object, ...]] | None = None,
-        divisible: int = 1,
-    ) -> list[Result]:
+    def map(self, function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
         """`function` of each task, computed on one rank and known to all.
 
-        Tasks with `inputs` return a tuple of arrays, which a checkpoint files under those inputs.
-        More ranks would have been given that many `divisible` parts of each task.
         A round that starts inside a task stays on that task's rank.
         """
         if self._in_task:
-            return [self._run(function, task, inputs) for task in tasks]
-        name = self.next_round()
+            return list(map(function, tasks))
+        return _in_turn(self.communicator.collect(lambda: self._own_results(function, tasks)), len(tasks))
 
-        def run() -> dict[int, Result]:
-            done, self._in_task = {}, True
-            try:
-                for i in self.communicator.share([1.0] * len(tasks) if costs is None else costs):
-                    with self.shared(name, i, divisible):
-                        done[i] = self._run(function, tasks[i], inputs)
-            finally:
-                self._in_task = False
-            return done
-
-        merged = {i: result for part in self.communicator.collect(run) for i, result in part.items()}
-        return [merged[i] for i in range(len(tasks))]
+    def map_reduce(
+        self, function: Callable[[Task], Any], tasks: Sequence[Task], reduce: Callable[[list[Any]], Result]
+    ) -> Result:
+        """`reduce` of the results of `map`, which only one rank receives. Its answer is known to all."""
+        with self.communicator.together():
+            own = self._own_results(function, tasks)
+            parts = self.communicator.exchange([own, *[[]] * (self.communicator.size - 1)])
+        return self.map(lambda parts: reduce(_in_turn(parts, len(tasks))), [parts])[0]
 
     def agree(self, value: Result) -> Result:
         """Rank 0's value, for a decision that rounding must not let the ranks take differently."""
@@ -147,7 +132,6 @@ class Scheduler:
                     "stage": one.stage,
                     "tasks": list(one.seconds.values()),
                     "parts": [one.parts[t] for t in one.seconds],
-                    "bytes": 0,
                 }
                 for one in rounds.values()
             ],
@@ -170,12 +154,17 @@ class Scheduler:
         else:
             self._repeated[self._stage] += wall - in_messages
 
-    def _run(self, function: Callable[[Any], Any], task: Any, inputs: Callable[[Any], Any] | None) -> Any:
-        if not (self.checkpoint and inputs):
-            return function(task)
-        name = Checkpoint.name(self._stage, *inputs(task))
-        result = self.checkpoint.load(name)
-        if result is None:
-            result = function(task)
-            self.checkpoint.save(name, result)
-        return result
+    def _own_results(self, function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
+        name, results, self._in_task = self.next_round(), [], True
+        try:
+            for i in range(self.communicator.rank, len(tasks), self.communicator.size):
+                with self.shared(name, i):
+                    results.append(function(tasks[i]))
+        finally:
+            self._in_task = False
+        return results
+
+
+def _in_turn(parts: list[list[Result]], count: int) -> list[Result]:
+    """The results of tasks that were dealt like cards, back in their order."""
+    return [parts[i % len(parts)][i // len(parts)] for i in range(count)]

@@ -4,10 +4,11 @@ Defect d has the unknowns (g, q): the incoming field that switches its cell's ba
 and the strengths of its own obstacles. The background's forcing and state are flat vectors, by active cell.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fmmbie.floquet.core import Core
 from fmmbie.meshing.layout import ROW, VACANT
 from fmmbie.numerics.arrays import Array, groups
 from fmmbie.solver.cell import Cells
@@ -98,6 +99,18 @@ class Links:
                 from_defects.append(arriving)
         places = numbering.strengths(defects), np.hstack(background), np.hstack(contacts)
         return cls(kind, defects, *places, np.vstack(emit), np.hstack(from_background + from_defects))
+
+    def on_core(self, numbering: Numbering, core: Core) -> "Links":
+        """The same links to states that have only the core's channels."""
+        channels, narrow = numbering.size - numbering.interface, replace(numbering, size=core.size)
+        cell, within = np.divmod(self.background, numbering.size)
+        interfaces = core.size * cell[:, channels:] + within[:, channels:]
+        return replace(
+            self,
+            background=np.hstack([narrow.on_channels(numbering.active[cell[:, 0]]), interfaces]),
+            emit=np.vstack([core.merged(self.emit[:channels]), self.emit[channels:]]),
+            receive=np.hstack([core.merged(self.receive[:, :channels].T).T, self.receive[:, channels:]]),
+        )
 
     def incoming(self, states: Array, unknowns: Array) -> Array:
         """(defects, rows, columns): what reaches their obstacles, from flat states and all the unknowns."""

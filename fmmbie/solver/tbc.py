@@ -22,6 +22,7 @@ from fmmbie.solver.tbc_blocks import BlockJacobi, runs_of
 
 MOST_ITERATIONS = 3000
 WAVES_TO_A_BATCH = 64
+COLUMNS_TO_A_RANK = 32  # of a block; fewer would gain nothing
 
 
 class TransparentBoundary:
@@ -36,8 +37,8 @@ class TransparentBoundary:
         self.active = numbering.active
         need = 64 * len(self.active) * numbering.size * len(cells.scene.illumination.waves)
         memory.require(need * scheduler.neighbours, "incident", "so many waves in so many cells")
-        runs = runs_of(numbering)
-        self._parts, self._runs = len(runs), runs[scheduler.communicator.run_of(len(runs))]
+        self._all_runs = runs = runs_of(numbering)
+        self._runs = runs[scheduler.communicator.run_of(len(runs))]
         self._defects = np.concatenate([np.zeros(0, int), *self._runs])
         self._own = (
             slice(*numbering.first[[self._defects[0], self._defects[-1] + 1]]) if self._runs else slice(0, 0)
@@ -69,13 +70,12 @@ class TransparentBoundary:
         which is large near a mode that the defects trap.
         """
         scheduler, communicator = self.scheduler, self.scheduler.communicator
-        with scheduler.stage("tbc"), scheduler.shared(("tbc", self.shift), parts=self._parts):
-            self._links = Links.of(self.cells, self.numbering, self._defects, self.shift)
-            precondition = BlockJacobi.of(self.cells, self.numbering, self._runs, self._links, green)
+        with scheduler.stage("tbc"), scheduler.shared(("tbc", self.shift), parts=len(self._all_runs)):
+            precondition = self._prepare(green)
             convolve, direct = green.operator(), [self._direct_light(link) for link in self._links]
 
             def apply(own: Array) -> Array:
-                unknowns = np.concatenate(communicator.gather(own))
+                unknowns = communicator.join(own)
                 return self._residual(unknowns, convolve(self._forcing(unknowns)), None)
 
             unknowns = np.zeros((self.numbering.first[-1], len(self.waves)), complex)
@@ -84,13 +84,26 @@ class TransparentBoundary:
                 outcome = gmres.krylov.solve(
                     apply, precondition, rhs[:, part], gmres.accuracy, MOST_ITERATIONS, communicator
                 )
-                unknowns[:, part] = np.concatenate(communicator.gather(outcome.solution))
+                unknowns[:, part] = communicator.join(outcome.solution)
                 gmres.note(outcome.iterations, outcome.residual)
             forcing = sources + self._forcing(unknowns)
             self._tell(incoming, unknowns, arriving + convolve(forcing), direct)
             probe = random_phases(self.numbering.first[-1], 1)
             squares = communicator.gather(np.linalg.norm(precondition(probe[self._own])) ** 2)
         return forcing, float(np.sqrt(sum(squares) / len(probe)))
+
+    def _prepare(self, green: Convolution) -> BlockJacobi:
+        """Make this rank's links and its preconditioner. If there is one block, all help to form it."""
+        communicator, runs, defects = self.scheduler.communicator, self._runs, self._defects
+        team = communicator.this_rank()
+        if len(self._all_runs) == 1:
+            team, runs, defects = communicator, self._all_runs, self._all_runs[0]
+        links = Links.of(self.cells, self.numbering, defects, self.shift)
+        self._links = links if self._runs else []
+        with self.scheduler.shared(
+            ("tbc blocks", self.shift), parts=self.numbering.first[-1] // COLUMNS_TO_A_RANK
+        ):
+            return BlockJacobi.of(self.cells, self.numbering, runs, links, green, team)
 
     def _forcing(self, unknowns: Array) -> Array:
         columns = unknowns.shape[1]

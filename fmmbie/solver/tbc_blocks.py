@@ -1,12 +1,15 @@
 """The TBC's preconditioner: block Jacobi over runs of defects."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise, product
 
 import numpy as np
 
 from fmmbie.floquet.convolution import Convolution
 from fmmbie.numerics.arrays import Array, groups
 from fmmbie.numerics.dense import LU, lu_of, lu_solve
+from fmmbie.runtime.communicator import Communicator
 from fmmbie.solver.cell import Cells
 from fmmbie.solver.defects import Links, Numbering
 
@@ -26,17 +29,32 @@ class BlockJacobi:
 
     @classmethod
     def of(
-        cls, cells: Cells, numbering: Numbering, runs: list[Array], links: list[Links], green: Convolution
+        cls,
+        cells: Cells,
+        numbering: Numbering,
+        runs: list[Array],
+        links: list[Links],
+        green: Convolution,
+        team: Communicator,
     ) -> "BlockJacobi":
-        """Runs that look alike share one factorisation."""
+        """The ranks of `team` form these blocks together, and its last keeps them. Collective on it.
+
+        Runs that look alike share one factorisation.
+        """
         layout, known, factors = cells.scene.layout, dict[bytes, LU](), []
+        links = [link.on_core(numbering, green.core) for link in links]
+        numbering = replace(numbering, size=green.core.size)
         link_of = {defect: (link, i) for link in links for i, defect in enumerate(link.defects.tolist())}
         for run in runs:
             where = layout.cells[run]
             look = np.append(where - where[0], layout.kind(where[:, None] + cells.scene.shifts)).tobytes()
             if look not in known:
                 own = [link_of[defect] for defect in run.tolist() if defect in link_of]
-                known[look] = lu_of(_block(cells, numbering, run, own, green))
+                columns = _block(cells, numbering, run, own, green, team)
+                parts = team.exchange([*[None] * (team.size - 1), columns.T])
+                if team.rank < team.size - 1:
+                    continue
+                known[look] = lu_of(np.concatenate(parts).T)
             factors.append(known[look])
         return cls(factors)
 
@@ -47,50 +65,60 @@ class BlockJacobi:
 
 
 def _block(
-    cells: Cells, numbering: Numbering, run: Array, links: list[tuple[Links, int]], green: Convolution
+    cells: Cells,
+    numbering: Numbering,
+    run: Array,
+    links: list[tuple[Links, int]],
+    green: Convolution,
+    team: Communicator,
 ) -> Array:
-    """The dense matrix of the equations of a run of defects. Each has its `links`, and its row in them."""
+    """This rank's columns of the equations of a run of defects. Each has its `links`, and its row in them."""
     start, count = numbering.first[run[0]], numbering.first[run[-1] + 1] - numbering.first[run[0]]
-    switched, switches = (
-        numbering.on_interface(cells.scene.layout.cells[run]),
-        numbering.switches(run) - start,
-    )
+    switched, switches = numbering.on_interface(cells.scene.layout.cells[run]), numbering.switches(run)
     used = np.unique(np.concatenate([switched.ravel(), *(link.background[i] for link, i in links)]))
+    own = start + np.arange(count)[team.run_of(count)]
 
-    states = np.zeros((len(used), count), complex)
+    def among_own(unknowns: Array) -> tuple[Array, Array]:
+        """Which of them this rank has, and their columns."""
+        mine = np.isin(unknowns, own)
+        return mine, np.searchsorted(own, unknowns[mine])
+
+    states = np.zeros((len(used), len(own)), complex)
     for places, unknowns in zip(switched, switches, strict=True):
-        states[:, unknowns] = _green_between(numbering, green, used, places)
+        mine, columns = among_own(unknowns)
+        for to, _, part in _green_parts(numbering, green, used, places[mine]):
+            states[to, columns] = part
     for link, i in links:
-        states[:, link.strengths[i] - start] = (
-            _green_between(numbering, green, used, link.background[i]) @ link.emit
-        )
+        mine, columns = among_own(link.strengths[i])
+        emit, sent = link.emit[:, mine], np.zeros((len(used), len(columns)), complex)
+        for to, source, part in _green_parts(numbering, green, used, link.background[i]):
+            sent[to] += part @ emit[source]
+        states[:, columns] = sent
 
-    block = np.eye(count, dtype=complex, order="F")
-    block[switches.ravel()] = states[np.searchsorted(used, switched.ravel())]
+    block = np.eye(count, len(own), -team.run_of(count).start, complex, "F")
+    block[switches.ravel() - start] = states[np.searchsorted(used, switched.ravel())]
     for link, i in links:
         from_background, from_defects = np.split(link.receive, [link.background.shape[1]], axis=1)
         incoming = from_background @ states[np.searchsorted(used, link.background[i])]
-        contacts = link.contacts[i] - start
-        inside = (contacts >= 0) & (contacts < count)
-        incoming[:, contacts[inside]] += from_defects[:, inside]
+        mine, columns = among_own(link.contacts[i])
+        incoming[:, columns] += from_defects[:, mine]
         block[link.strengths[i] - start] -= cells.cells[link.kind].scattering @ incoming
     return block
 
 
-def _green_between(numbering: Numbering, green: Convolution, rows: Array, columns: Array) -> Array:
-    """From the forcing at some places to the state at others. Each cell's places are one run."""
+def _green_parts(
+    numbering: Numbering, green: Convolution, rows: Array, columns: Array
+) -> Iterator[tuple[slice, slice, Array]]:
+    """From the forcing at some places to the state at others, cell by cell. A cell's places are one run."""
 
     def runs(places: Array) -> list[tuple[int, slice, slice]]:
         cell, within = np.divmod(places, numbering.size)
-        starts = np.flatnonzero(np.diff(cell, prepend=-1))
+        marks = np.flatnonzero(np.diff(cell, prepend=-1, append=-1))
         return [
             (int(numbering.active[cell[a]]), slice(a, b), slice(within[a], within[a] + b - a))
-            for a, b in zip(starts, [*starts[1:], len(places)], strict=True)
+            for a, b in pairwise(marks)
         ]
 
-    matrix, sources = np.zeros((len(rows), len(columns)), complex), runs(columns)
-    for here, to, state in runs(rows):
-        for there, source, forcing in sources:
-            if (between := green.between(here - there)) is not None:
-                matrix[to, source] = between[state, forcing]
-    return matrix
+    for (here, to, state), (there, source, forcing) in product(runs(rows), runs(columns)):
+        if (between := green.between(here - there)) is not None:
+            yield to, source, between[state, forcing]

@@ -2,10 +2,10 @@
 
 import os
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
+import launching
 import pytest
 
 from fmmbie.runtime import threads
@@ -17,9 +17,7 @@ OPEN_MPI = {
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-    # Tests count our lines, so leave out mpirun's banner after a failure, and its complaints of the network.
-    "OMPI_MCA_orte_execute_quiet": "1",
-    "PRTE_MCA_prte_execute_quiet": "1",
+    # Tests count our lines, so leave out its complaints of the network.
     "OMPI_MCA_btl": "^tcp",
 }
 
@@ -68,7 +66,7 @@ def command(request, tmp_path, monkeypatch):
     def run(*words, ranks=None, status=0, env=None):
         launcher = request.getfixturevalue("mpirun")(ranks) if ranks else []
         line = [*launcher, sys.executable, "-m", "fmmbie", *map(str, words)]
-        done = subprocess.run(line, env=os.environ | (env or {}), capture_output=True, text=True, timeout=300)
+        done = launching.run(*line, env=env)
         assert done.returncode == status, done.stderr
         return done
 

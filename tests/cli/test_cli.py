@@ -178,7 +178,8 @@ def test_doctor_shows_what_is_in_use(command, petsc):
 
 def test_a_launcher_of_another_mpi_is_detected(command, mpirun):
     """Each copy is cut off from the launcher, as under a foreign one, and is left only its count of ranks."""
-    cut = 'env -i SLURM_PROCID="${PMI_RANK:-$PMIX_RANK}" SLURM_STEP_NUM_TASKS=2 "$0" -m fmmbie doctor'
+    cut = 'env -i HOME="$HOME" SLURM_PROCID="${PMI_RANK:-$PMIX_RANK}" SLURM_STEP_NUM_TASKS=2 "$0"'
+    cut += " -m fmmbie doctor"
     done = subprocess.run([*mpirun(2), "sh", "-c", cut, sys.executable], capture_output=True, text=True)
     assert done.returncode == 2
     assert done.stderr.count("the launcher started 2 ranks, but each is alone") == 1

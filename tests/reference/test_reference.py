@@ -182,7 +182,7 @@ def test_a_point_source_is_not_quasi_periodic():
 
 
 def test_the_two_solvers_share_no_numerics():
-    shared = {"arrays", "errors", "geometry.shapes", "scattering.incident", "scattering.structure"}
+    shared = {"errors", "geometry.shapes", "numerics.arrays", "problem.incident", "problem.structure"}
     package = Path(fmmbie.__file__).parent
     for path in package.rglob("*.py"):
         names = set()

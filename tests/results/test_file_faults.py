@@ -1,12 +1,12 @@
 """Writes that run out of room, and results that h5py has open too."""
 
-import subprocess
 import sys
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+from launching import run
 
 import fmmbie as fb
 
@@ -50,10 +50,6 @@ fmmbie.save("fits.h5", result)
 def result(small_case, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return fb.solve_case(fb.load_case(small_case(OUTPUT, tolerance="1e-4")))
-
-
-def run(*line):
-    return subprocess.run(line, capture_output=True, text=True, timeout=120)
 
 
 def files():

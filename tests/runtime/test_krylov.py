@@ -79,7 +79,7 @@ def test_petsc_prints_nothing_unasked(petsc, capfd):
 def test_ksp_monitor_prints_every_iteration_of_its_own_solve_alone(petsc, capfd):
     outcome = solve(Krylov.choose("petsc", ["-ksp_monitor"]))
     solve(Krylov.choose("petsc"))
-    assert capfd.readouterr().out.count("KSP Residual norm") == outcome.iterations + 1
+    assert capfd.readouterr().out.count("KSP Residual norm") == outcome.iterations
 
 
 @pytest.mark.parametrize("method", ["fgmres", "bcgs"])

@@ -338,8 +338,9 @@ def test_a_heavily_damped_plane_wave_owns_up_to_the_error_from_upstream():
 
 @pytest.mark.filterwarnings("ignore::fmmbie.AccuracyWarning")
 @pytest.mark.parametrize("condition", CONDITIONS[1:], ids=named)
-@pytest.mark.parametrize("tolerance", [1e-5, 1e-12])
-def test_the_estimate_covers_a_gradient_on_the_boundary_even_at_the_ends_of_panels(condition, tolerance):
+@pytest.mark.parametrize(("tolerance", "caution"), [(1e-5, 30), (1e-11, 30), (1e-12, 200)])
+def test_the_estimate_covers_a_gradient_on_the_boundary_and_at_joints(condition, tolerance, caution):
+    """At 1e-12 the extinction check sees mostly its own rounding, and cannot tell that from the density's."""
     solution = solve(Structure([], {0: Obstacle(Circle(2), condition)}), PlaneWave(0), 1.25, tolerance)
     joints = np.angle(solution._scene.boundaries[0].outline.panels.start.z)
     angles = (joints[:, None] + [0, 1e-9, 1e-4, 2e-3, -2e-3, 0.1]).ravel()
@@ -350,7 +351,7 @@ def test_the_estimate_covers_a_gradient_on_the_boundary_even_at_the_ends_of_pane
     across = disk_series(condition, 2, 1.25, 2 * np.exp(1j * angles))[1]
     want = on_circle(1, angles) * across[:, None] + on_circle(1, angles + np.pi / 2) * along[:, None]
     got = solution.evaluate(on_circle(2, angles), gradient=True)
-    assert got.error_estimate / 30 < relative(got.gradient[0], want) < got.error_estimate
+    assert got.error_estimate / caution < relative(got.gradient[0], want) < got.error_estimate
 
 
 def test_the_estimate_for_a_crowd_is_close_to_the_error_within_it():

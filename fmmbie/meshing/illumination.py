@@ -17,7 +17,7 @@ from fmmbie.potentials import kernels, sided
 from fmmbie.potentials.boundary import Boundary
 from fmmbie.potentials.kernels import probes
 from fmmbie.potentials.sided import Sided
-from fmmbie.problem.incident import GaussianBeam, GuidedWave, Incident, PlaneWave
+from fmmbie.problem.incident import GaussianBeam, GuidedWave, Incident, PlaneWave, SourceArray
 from fmmbie.problem.materials import Material
 
 
@@ -58,6 +58,11 @@ class Illumination:
     @cached_property
     def guided(self) -> Array:
         return np.flatnonzero([isinstance(wave, GuidedWave) for wave in self.waves])
+
+    @cached_property
+    def array_phases(self) -> Array:
+        """The β of each array of sources. If there are any, all the waves are such."""
+        return np.array([wave.bloch for wave in self.waves if isinstance(wave, SourceArray)])
 
     @cached_property
     def beams(self) -> dict[int, Beam]:

@@ -24,7 +24,7 @@ from fmmbie.potentials.boundary import Boundary
 from fmmbie.potentials.kernels import Functionals
 from fmmbie.potentials.sided import Sided
 from fmmbie.problem import limits
-from fmmbie.problem.incident import GuidedWave, Incident, PlaneWave, PointSource
+from fmmbie.problem.incident import GuidedWave, Incident, PlaneWave, PointSource, SourceArray
 from fmmbie.problem.materials import Material
 from fmmbie.problem.settings import Accuracy, Settings
 from fmmbie.problem.structure import Structure
@@ -220,7 +220,7 @@ def _accuracy(
     """A guided wave multiplies the error of its β by the cells it crosses, so it needs more digits."""
     radians = radians_across(layout, k)
     accuracy = Accuracy.of(tolerance, radians)
-    if waves and not len(layout.cells) and all(isinstance(wave, PlaneWave) for wave in waves):
+    if waves and not len(layout.cells) and all(isinstance(wave, PlaneWave | SourceArray) for wave in waves):
         return accuracy  # nothing launches a guided wave
     if not (guides or _is_likely_to_guide(layout, k)):
         return accuracy

@@ -52,3 +52,8 @@ class Poles:
         lengths = np.linalg.norm(couplings, axis=1)
         factors = -lengths / np.einsum("pi,ip->p", duals @ mass, vectors)
         return cls(places[finite], (shapes * factors).T, couplings / lengths[:, None])
+
+    def within(self, radius: float) -> "Poles":
+        """Those that lie within `radius` of the origin; or the nearest, if none does."""
+        kept = np.abs(self.places) <= max(radius, np.abs(self.places).min(initial=np.inf))
+        return Poles(self.places[kept], self.shapes[kept], self.couplings[kept])

@@ -30,6 +30,13 @@ class PointSource:
 
 
 @dataclass(frozen=True)
+class SourceArray(PointSource):
+    """The source repeated in every cell j, times exp(i `bloch` j). It rings a row that has no defects."""
+
+    bloch: float = 0.0
+
+
+@dataclass(frozen=True)
 class GuidedWave:
     """Guided mode number `mode` of the row, carrying unit power towards the "right" or the "left"."""
 

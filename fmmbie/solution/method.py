@@ -1,6 +1,7 @@
 """The method, stage by stage, for one mesh. docs/method.md tells it in words."""
 
 from fmmbie.fields.lone import LoneField
+from fmmbie.fields.phased import PhasedField
 from fmmbie.fields.row import RowField
 from fmmbie.floquet.convolution import Convolution
 from fmmbie.meshing.scene import Scene
@@ -20,6 +21,8 @@ def solve_row(scene: Scene, nodes: int | None, gmres: Gmres, scheduler: Schedule
 
     # Stage 4: the cell problem at the Bloch phase of each plane wave, and at the IFB nodes.
     background = Background.of(cells, scheduler)
+    if len(scene.illumination.array_phases):
+        return PhasedField.solve(cells, background)
     quasi_periodic, sensitivity = background.plane_waves()
     if scene.is_quasi_periodic:
         return RowField(scene, scheduler, background, quasi_periodic, sensitivity)

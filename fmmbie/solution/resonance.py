@@ -14,11 +14,12 @@ from fmmbie.meshing.validation import check_range
 from fmmbie.numerics import checks
 from fmmbie.numerics.arrays import Array
 from fmmbie.problem import limits
+from fmmbie.problem.incident import PointSource
 from fmmbie.problem.settings import Settings
 from fmmbie.runtime import threads
 from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.scheduler import Scheduler
-from fmmbie.solution.probes import Probes
+from fmmbie.solution.refinement import converged
 from fmmbie.solution.statement import Statement
 from fmmbie.solution.stored.schema import Tree, as_json, from_json
 
@@ -28,13 +29,13 @@ ARRAYS = ("tolerance", "wavenumbers", "weights", "mixture")  # of a residue, as 
 
 @dataclass(frozen=True, eq=False)
 class Residue:
-    """The sum over j of the probes' fields at `wavenumbers[j]`, times `weights[j]`.
+    """The sum over j of the sources' fields at `wavenumbers[j]`, times `weights[j]`.
 
-    A second column of weights gives a coarser sum, to compare. Mode m mixes the probes by `mixture[:, m]`.
+    A second column of weights gives a coarser sum, to compare. Mode m mixes the sources by `mixture[:, m]`.
     """
 
     statement: Statement
-    probes: Probes
+    sources: tuple[PointSource, ...]
     tolerance: float
     wavenumbers: Array
     weights: Array
@@ -53,8 +54,8 @@ class Residue:
     @cached_property
     def _fields(self) -> list[Field]:
         settings, scheduler = Settings(self.tolerance), Scheduler(self.communicator)
-        statements = (replace(self.statement, wavenumber=k) for k in self.wavenumbers.tolist())
-        return [self.probes.answer(statement, settings, scheduler)[0] for statement in statements]
+        problems = (replace(self.statement, wavenumber=k).reduced() for k in self.wavenumbers.tolist())
+        return [converged(structure, self.sources, k, settings, scheduler).field for structure, k in problems]
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +105,7 @@ def as_tree(found: list[Resonance]) -> Tree:
             "wavenumber": one.wavenumber,
             "error_estimate": one.error_estimate,
             "statement": residue.statement.as_json(),
-            "probes": as_json([residue.probes.waves, residue.probes.phases]),
+            "sources": as_json(residue.sources),
             **{name: getattr(residue, name) for name in ARRAYS},
         }
     return tree
@@ -113,12 +114,8 @@ def as_tree(found: list[Resonance]) -> Tree:
 def from_tree(tree: Tree, communicator: Communicator) -> list[Resonance]:
     found = []
     for own in tree.values():
-        statement, probes = (
-            Statement.from_json(own["statement"]),
-            Probes(*map(tuple, from_json(own["probes"]))),
-        )
-        residue = Residue(
-            statement, probes, communicator=communicator, **{name: own[name] for name in ARRAYS}
-        )
+        statement, sources = Statement.from_json(own["statement"]), tuple(from_json(own["sources"]))
+        arrays = {name: own[name] for name in ARRAYS}
+        residue = Residue(statement, sources, communicator=communicator, **arrays)
         found.append(Resonance(own["wavenumber"], own["error_estimate"], residue))
     return found

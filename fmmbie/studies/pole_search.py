@@ -13,6 +13,7 @@ from scipy import linalg
 from scipy.cluster.hierarchy import DisjointSet
 
 from fmmbie.errors import SingularError
+from fmmbie.meshing.resolution import index_along
 from fmmbie.numerics.arrays import Array
 from fmmbie.numerics.loewner import Poles
 from fmmbie.numerics.rational import scattered
@@ -27,6 +28,7 @@ from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.krylov import Krylov
 from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.solution.probes import Probes
+from fmmbie.solution.refinement import converged
 from fmmbie.solution.resonance import Residue, Resonance
 from fmmbie.solution.statement import Statement
 from fmmbie.studies.anomalies import ALL_PHASES, Span, kinks, stretches, wood_anomalies
@@ -40,6 +42,7 @@ ROUNDING = 3e-15  # the least noise of any sample
 WINDOW_RADIANS = 8.0  # of phase across the cavity; a wider window has too many poles for one fit
 STILL = 1e-3  # of its distance from the nearest sample: a pole that moves less is the structure's
 AUDIBLE = 1e4  # times the noise: a pole that changes the samples less than this is the noise's own
+FARTHEST = 30  # half widths of a window: no samples in it can place a pole beyond this
 SAME = 10  # times their errors: poles this close are one
 NARROWEST = 1e-4  # of a window: the least reach of the samples for a field, which keeps them off the pole
 NEAR = 8  # such reaches: the other poles within this are divided out of a field
@@ -92,15 +95,13 @@ class PoleSearch:
     def run(self) -> Findings:
         """Collective."""
         reduced, k = Statement(self.structure, self.span[1]).reduced()
-        probes, receivers = Probes.place(reduced, k, self.phases)
-        optical_size = max(1, *(abs(m.refraction) for m in reduced.materials)) * abs(k) / self.span[1]
-        optical_size *= np.hypot(np.ptp(receivers.real), np.ptp(receivers.imag))
+        probes = Probes.place(reduced, k, self.phases)
+        optical_size = max(1, *map(index_along, reduced.materials)) * abs(k) / self.span[1]
+        optical_size *= np.hypot(np.ptp(probes.receivers.real), np.ptp(probes.receivers.imag))
         windows, reports = self._windows(WINDOW_RADIANS / optical_size), []
         while unfinished := [window for window in windows if not window.finished]:
             tasks = [(window, k) for window in unfinished for k in window.next_wavenumbers()]
-            samples = self.rounds.run(
-                lambda task, group: self._sample(probes, receivers, task[1], group), tasks
-            )
+            samples = self.rounds.run(lambda task, group: self._sample(probes, task[1], group), tasks)
             for (window, wavenumber), (answer, report) in zip(tasks, samples, strict=True):
                 if answer.size:
                     window.wavenumbers.append(wavenumber)
@@ -145,25 +146,22 @@ class PoleSearch:
                 )
         return windows
 
-    def _sample(self, probes: Probes, receivers: Array, k: float, group: Communicator) -> tuple[Array, Array]:
+    def _sample(self, probes: Probes, k: float, group: Communicator) -> tuple[Array, Array]:
         """The answer at the receivers, which is empty on a bound state itself, and the solve's report."""
-        name = Checkpoint.name("resonance sample", k, probes, receivers, self._solve_tolerance)
+        name = Checkpoint.name("resonance sample", k, probes.sources, probes.receivers, self._solve_tolerance)
         if saved := self.rounds.saved(name, group):
             return saved
         options = self.rounds.options
         settings = Settings(
             self._solve_tolerance, krylov=Krylov.choose(options["krylov"], options["petsc_options"])
         )
+        structure, in_cover = Statement(self.structure, k).reduced()
         try:
-            answer, error, iterations = probes.answer(
-                Statement(self.structure, k), settings, Scheduler(group)
-            )
-            nodes = sum(len(integral.rule) for integral in getattr(answer, "integrals", ()))
+            best = converged(structure, probes.sources, in_cover, settings, Scheduler(group))
+            nodes = sum(len(integral.rule) for integral in getattr(best.field, "integrals", ()))
+            report = np.array([best.estimate.relative, best.field.scene.unknowns, nodes, best.iterations])
             with threads.limit(1):
-                sample = (
-                    answer.at(receivers, False)[0],
-                    np.array([error, answer.scene.unknowns, nodes, iterations]),
-                )
+                sample = best.field.at(probes.receivers, False)[0], report
         except SingularError:
             sample = np.zeros(0), np.zeros(0)
         self.rounds.save(name, sample, group)
@@ -182,6 +180,8 @@ class PoleSearch:
         fine, coarse = self.rounds.decide(
             lambda: (Poles.of(x, answers, noise), Poles.of(x[fewer], answers[fewer], COARSER * noise))
         )
+        # A fit has stray poles so far off that their wavenumbers would overflow.
+        fine, coarse = (poles.within(FARTHEST) for poles in (fine, coarse))
         ks = window.stretch.wavenumber(fine.places)
         distance = np.abs(fine.places[:, None] - x).min(axis=1)
         strength = (
@@ -236,7 +236,7 @@ class PoleSearch:
         tolerance = max(self.tolerance / 100, limits.TIGHTEST_TOLERANCE)
         return Residue(
             statement,
-            probes.chosen(columns),
+            tuple(probes.sources[i] for i in columns),
             min(tolerance, EDGE_TOLERANCE),
             stretch.wavenumber(x),
             weights,

@@ -29,7 +29,7 @@ RECORDS: dict[str, Any] = {
         materials.Hard, materials.Impedance, materials.Penetrable, materials.Soft,
         materials.Contrast, dispersion.Dispersive, dispersion.Formula, dispersion.Tabulated, axis.Axis,
         incident.GaussianBeam, incident.GuidedWave, incident.PlaneWave, incident.PointSource,
-        Layer, Obstacle, complex,
+        incident.SourceArray, Layer, Obstacle, complex,
     )
 }  # fmt: skip
 

@@ -72,8 +72,12 @@ class RowField(Field):
         self, medium: Array, cell: Array, points: Points, gradient: bool, beyond: bool = False
     ) -> Array:
         """By pullback in the box, and by Rayleigh expansions above and below it."""
-        result = np.empty((1 + 2 * gradient, len(cell), self.waves), complex)
-        for edge, chosen in groups(self.scene.rayleigh_lines.passed(points.z.imag)):
+        result, lines = (
+            np.empty((1 + 2 * gradient, len(cell), self.waves), complex),
+            self.scene.rayleigh_lines,
+        )
+        outside = [(1 - 2 * edge) * (points.z.imag - level) > 0 for edge, level in enumerate(lines.levels)]
+        for edge, chosen in groups(np.select(outside, range(len(lines)), -1)):
             if edge < 0:
                 result[:, chosen] = super().represented(
                     medium[chosen], cell[chosen], points[chosen], gradient, beyond

@@ -52,11 +52,6 @@ class RayleighLines:
         """The tests that read the field at those points."""
         return Sided.of(Functionals.plain(Points.at(self.points.ravel())), np.repeat(self.media, len(self.x)))
 
-    def passed(self, y: Array) -> Array:
-        """The edge beyond which each of these heights lies, or -1 within the box."""
-        outside = [(1 - 2 * edge) * (y - level) > 0 for edge, level in enumerate(self.levels)]
-        return np.select(outside, range(len(self)), -1)
-
     def orders(self, edge: int, height: float) -> Array:
         """The orders that are felt this far beyond an edge."""
         decay = min(DECAYED, 3 - np.log(self.accuracy)) * self.period / (self.margin + height)

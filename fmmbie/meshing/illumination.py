@@ -140,6 +140,14 @@ class Illumination:
         moved = sources.sided[source].shifted(distance[place, source] * self.period)
         return place, sources.wave[source], sided.matrix(boundary.wavenumbers, boundary.tests[rows], moved)
 
+    def array_traces(self, wavenumbers: Array, tests: Sided) -> Array:
+        """(tests, arrays): what reaches cell 0 straight from their sources in it and in its near cells."""
+        traces, sources = np.zeros((len(tests), len(self.waves)), complex), self.sources
+        for m in range(-self.near, self.near + 1):
+            fields = sided.matrix(wavenumbers, tests, sources.sided.shifted(m * self.period))
+            traces += fields * np.exp(1j * m * self.array_phases) * (abs(m) <= self._reach(sources))
+        return traces
+
     def remote_traces(self, tests: Sided, bloch: Bloch) -> Array:
         """(phases, tests, remote sources and beams): their traces' Floquet–Bloch transform, from cell 0.
 
@@ -186,6 +194,10 @@ class Illumination:
 
         It is all that comes from afar, and if `boxed` the sources of near cells.
         """
+        if boxed and len(self.array_phases):
+            each = (Sided.of(tests, medium) for tests in probes(points, gradient))
+            at_home = [self.array_traces(np.full(medium + 1, k), tests) for tests in each]
+            return np.array(at_home) * np.exp(1j * cell[:, None] * self.array_phases)
         result = np.zeros((1 + 2 * gradient, len(points), len(self.waves)), complex)
         sources = self.sources[(self.sources.medium == medium) & (self.sources.remote | boxed)]
         planes = np.flatnonzero(self.arrives_in(self.degrees) == medium)

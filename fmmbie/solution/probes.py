@@ -55,8 +55,8 @@ class Probes:
         homes = obstacles + len(cells) * layout.periodic
         count = min(max(LEAST_SOURCES, SOURCES_TO_A_HOME * homes, len(places)), len(points) // 2)
         positions = [(z.real, z.imag) for z in points[:count].tolist()]
-        arrays = tuple(SourceArray(position, bloch=beta) for beta in phases for position in positions)
-        sources = arrays or tuple(PointSource(position) for position in positions)
+        arrays = [SourceArray(position, bloch=beta) for beta in phases for position in positions]
+        sources = tuple(arrays) if phases else tuple(map(PointSource, positions))
         return cls(sources, points[count:][: RECEIVERS_TO_A_SOURCE * count])
 
 

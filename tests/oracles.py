@@ -74,3 +74,15 @@ def disk_series(condition, radius, k, z):
     else:
         total[within] = radial[within] = np.nan
     return total, radial
+
+
+def beam_plane_waves(beam, k, low, high, panels):
+    """The angles and weights of the defining integral, for `low` < φ < `high`, crowded at panels' ends."""
+    t, weights = np.polynomial.legendre.leggauss(40)
+    t, weights = np.sin(np.pi * t / 2), weights * np.pi / 2 * np.cos(np.pi * t / 2)
+    half, size = (high - low) / panels / 2, k * beam.waist / 2
+    phi = (low + half * (2 * np.arange(panels)[:, None] + 1 + t)).ravel()
+    theta = np.radians(beam.angle_deg) + phi
+    amplitude = size / np.sqrt(np.pi) * np.exp(-((size * np.sin(phi)) ** 2)) * np.cos(phi)
+    delay = np.exp(-1j * k * (complex(*beam.focus) * np.exp(1j * theta)).real)
+    return theta, np.tile(half * weights, panels) * amplitude * delay

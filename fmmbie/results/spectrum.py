@@ -13,6 +13,7 @@ from fmmbie.problem.axis import NAMES, Axis
 from fmmbie.results.outputs import GUIDED, SHARED, SIDES, Outputs, nothing
 
 BY_MODE = [f"power_{side}" for side in GUIDED]
+MATCHED = "matched_amplitude"  # the transmitted one, times the root of its medium's n/ρ over the incident's
 LINE_WIDTHS = np.tan(np.linspace(-1.55, 1.55, 61))  # from a line's centre: even steps of its phase
 DRAWN = 400  # points on each stretch, besides those on its lines
 
@@ -47,7 +48,13 @@ def fitted(outputs: Outputs) -> Outputs:
     """The outputs that are smooth in x. The shares of the power follow from them."""
     derived = (*SHARED, *NAMES, *SIDES, "absorbed")
     kept = {key: array for key, array in outputs.items() if key not in derived}
-    return kept | {key: np.nan_to_num(kept[key]) for key in BY_MODE if key in kept}
+    kept |= {key: np.nan_to_num(kept[key]) for key in BY_MODE if key in kept}
+    if "orders" in outputs:
+        amplitude = outputs["transmitted_amplitude"]
+        plain = np.abs(amplitude) ** 2 * _slant(outputs, "transmitted")
+        admittance = np.divide(outputs["transmitted"], plain, out=np.zeros_like(plain), where=plain > 0)
+        kept[MATCHED] = amplitude * np.sqrt(admittance)
+    return kept
 
 
 @dataclass(frozen=True)
@@ -94,7 +101,9 @@ class Spectrum:
             "wavenumber": ks,
             axis.name: values,
         }
-        return found | _shares(found) if "orders" in found else found
+        if "orders" in found:
+            found |= _shares(found, found.pop(MATCHED))
+        return found
 
     def drawn(self) -> Array:
         """Ascending wavenumbers at which a curve shows every line."""
@@ -106,13 +115,16 @@ class Spectrum:
         return np.unique(np.concatenate(ks))
 
 
-def _shares(outputs: Outputs) -> Outputs:
-    """An order carries its amplitude squared, times the sine of its direction over the incident wave's."""
+def _slant(outputs: Outputs, side: str) -> Array:
+    """The sine of each order's direction over the incident wave's; 0 where it does not propagate."""
     incident = np.abs(sindg(outputs["angle_deg"]))[:, None]
-    shares = {}
-    for side in SIDES:
-        sines = np.abs(sindg(outputs[f"{side}_deg"]))
-        flux = np.divide(sines, incident, out=np.ones_like(sines), where=incident != 0)
-        shares[side] = np.abs(outputs[f"{side}_amplitude"]) ** 2 * flux
+    sines = np.nan_to_num(np.abs(sindg(outputs[f"{side}_deg"])))
+    return np.divide(sines, incident, out=np.ones_like(sines), where=incident != 0)
+
+
+def _shares(outputs: Outputs, matched: Array) -> Outputs:
+    """In the incident wave's own medium, an order carries its amplitude squared times its slant."""
+    amplitudes = zip(SIDES, (outputs["reflected_amplitude"], matched), strict=True)
+    shares = {side: np.abs(amplitude) ** 2 * _slant(outputs, side) for side, amplitude in amplitudes}
     carried = np.nansum(list(shares.values()), axis=(0, -1))
     return shares | {"absorbed": np.where(np.isnan(outputs["angle_deg"]), np.nan, 1 - carried)}

@@ -14,7 +14,7 @@ from fmmbie.problem import limits
 from fmmbie.problem.incident import PlaneWave, PointSource
 from fmmbie.results.outputs import AMPLITUDES, DIRECTIONS, Outputs, stack
 from fmmbie.results.result import Result
-from fmmbie.results.spectrum import Spectrum, Stretch, fitted
+from fmmbie.results.spectrum import MATCHED, Spectrum, Stretch, fitted
 from fmmbie.studies.anomalies import ALL_PHASES, kinks, stretches, wood_anomalies
 from fmmbie.studies.pole_search import band_edges
 from fmmbie.studies.rounds import Rounds
@@ -151,7 +151,7 @@ def _samples(case: Case, steps: Steps, stretch: Stretch) -> Samples:
 def _size(case: Case, key: str, outputs: Outputs) -> Array:
     """What the tolerance is relative to, at each step and for each wave."""
     array = outputs[key]
-    if key in (*AMPLITUDES, *DIRECTIONS):
+    if key in (*AMPLITUDES, MATCHED, *DIRECTIONS):
         # An error in these is magnified in the shares of a wave that comes in at a slant.
         sines = [abs(np.sin(np.radians(w.angle_deg))) if isinstance(w, PlaneWave) else 1 for w in case.waves]
         return np.sqrt([sine or 1 for sine in sines])[:, None] * (np.degrees(1) if key in DIRECTIONS else 1)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from oracles import POINTS, L, disk_series, xy
+from oracles import POINTS, L, beam_plane_waves, disk_series, xy
 
 import fmmbie as fb
 from fmmbie import (
@@ -23,23 +23,11 @@ DISKS = Structure(Circle(2), {0: Ellipse((1.8, 1))})
 GUIDE = Structure(Obstacle(Circle(2), Hard()), {0: []})
 
 
-def plane_waves(beam, k, low, high, panels):
-    """The angles and weights of the defining integral, for `low` < φ < `high`, crowded at panels' ends."""
-    t, weights = np.polynomial.legendre.leggauss(40)
-    t, weights = np.sin(np.pi * t / 2), weights * np.pi / 2 * np.cos(np.pi * t / 2)
-    half, size = (high - low) / panels / 2, k * beam.waist / 2
-    phi = (low + half * (2 * np.arange(panels)[:, None] + 1 + t)).ravel()
-    theta = np.radians(beam.angle_deg) + phi
-    amplitude = size / np.sqrt(np.pi) * np.exp(-((size * np.sin(phi)) ** 2)) * np.cos(phi)
-    delay = np.exp(-1j * k * (complex(*beam.focus) * np.exp(1j * theta)).real)
-    return theta, np.tile(half * weights, panels) * amplitude * delay
-
-
 @pytest.mark.parametrize("z", [0.3 - 1j, 40 - 70j, 2e4 * np.exp(-1.1j), -3e4j])
 def test_a_beam_in_free_space_near_and_far(z):
     """It is so narrow that the directions from below the x axis must be left out."""
     beam = GaussianBeam(70, 1.5, (0.5, 2))
-    theta, weights = plane_waves(beam, 1.3, -np.radians(70), np.pi / 2, 4000)
+    theta, weights = beam_plane_waves(beam, 1.3, -np.radians(70), np.pi / 2, 4000)
     waves = weights * np.exp(1.3j * (z * np.exp(1j * theta)).real)
     found = fb.solve(Structure([]), beam, 1.3).evaluate([xy(z)], gradient=True)
     assert abs(found.total[0, 0] - waves.sum()) < 1e-12
@@ -49,7 +37,7 @@ def test_a_beam_in_free_space_near_and_far(z):
 def test_a_beam_on_an_absorbing_disk():
     beam, glass, z = GaussianBeam(0, 3, (-1, 0.5)), Penetrable(1.5 + 0.1j), np.array([0.3j, 1.5, -2 - 1j])
     solution = fb.solve(Structure(defects={0: Obstacle(Circle(1), glass)}), beam, 2.0)
-    theta, weights = plane_waves(beam, 2.0, -np.pi / 2, np.pi / 2, 3)
+    theta, weights = beam_plane_waves(beam, 2.0, -np.pi / 2, np.pi / 2, 3)
     exact = disk_series(glass, 1.0, 2.0, np.outer(np.exp(1j * theta), z).ravel())[0].reshape(-1, len(z))
     assert abs(solution(xy(z)) - weights @ exact).max() < 1e-10
     (power,) = solution.power()
@@ -62,7 +50,7 @@ def test_a_wide_beam_is_the_sum_of_its_plane_waves(angle, periods):
     """The first is aimed at a Wood anomaly."""
     beam = GaussianBeam(angle, periods * L / 2, (30, 5))
     reach = 11 / (1.3 * beam.waist)
-    theta, weights = plane_waves(beam, 1.3, -reach, reach, 2)
+    theta, weights = beam_plane_waves(beam, 1.3, -reach, reach, 2)
     points = np.vstack([POINTS, [beam.waist, 3]])
     solution = fb.solve(DISKS, [beam, *map(PlaneWave, np.degrees(theta))], 1.3, 1e-9)
     found, *parts = solution(points)
@@ -82,7 +70,7 @@ def test_a_beam_feeds_the_guided_mode_as_reciprocity_says():
     beam, k = GaussianBeam(80, 40, (2, 1)), 0.35
     solution = fb.solve(GUIDE, [beam, fb.GuidedWave()], k, 1e-9)
     power = solution.power()[0]
-    theta, weights = plane_waves(beam, k, -0.75, 0.75, 3)
+    theta, weights = beam_plane_waves(beam, k, -0.75, 0.75, 3)
     overlap = weights @ solution.far_field(180 - np.degrees(theta))[1]
     assert power.left[0] == pytest.approx(2 * np.pi * k * abs(overlap) ** 2, rel=1e-8)
     assert abs(power.imbalance) < 1e-9 * power.supplied

@@ -77,8 +77,8 @@ def _check_decimal_mark(values: list[tuple[int, str]], delimiter: str) -> None:
     if not commas:
         return
     n, cell = commas[0]
-    if any("." in other for _, other in values):
-        problem = f"{cell!r:.40} has a comma, but the file also has decimal points"
+    if dotted := [line for line, other in values if "." in other]:
+        problem = f"{cell!r:.40} has a comma, but line {dotted[0]} has a point"
         raise InputError(f"line {n}", f"{problem}; use one decimal mark and no thousands separators")
     if delimiter != ";" and all(THOUSANDS.fullmatch(other) for _, other in commas):
         problem = f"the comma in {cell!r} may mark decimals or thousands"
@@ -86,6 +86,8 @@ def _check_decimal_mark(values: list[tuple[int, str]], delimiter: str) -> None:
 
 
 def number(place: str, cell: str) -> float:
+    if not cell:
+        raise InputError(place, "has an empty cell; fill it in or remove the row")
     value = float(cell.lower().replace(",", ".").replace("d", "e")) if NUMBER.fullmatch(cell) else math.nan
     if not abs(value) <= LARGEST:
         fault = f"is beyond {LARGEST:g}" if math.isfinite(value) else "is not a finite number"

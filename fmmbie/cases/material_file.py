@@ -71,7 +71,8 @@ def _from_yaml(text: str) -> Curves:
         tree = yaml.load(text.expandtabs(4).replace("\N{NO-BREAK SPACE}", " "), yaml.BaseLoader)
     except (yaml.YAMLError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
-        raise InputError(f"line {mark.line + 1}" if mark else "", "is not valid YAML; correct it") from None
+        remedy = "indent the file with spaces, not tabs" if re.search(r"^ *\t", text, re.M) else "correct it"
+        raise InputError(f"line {mark.line + 1}" if mark else "", f"is not valid YAML; {remedy}") from None
     blocks = _lowered(tree).get("data")
     if not isinstance(blocks, list):
         raise InputError("DATA", "is missing, or is no list; use a file of the refractiveindex.info database")

@@ -35,6 +35,8 @@ REFUSED = {
     "#DIV/0!,2\n3,4\n": "line 1: '#DIV/0!'",
     "1,2\ntotal,\n3,4\n": "line 2",
     "1.234,5;2\n": "decimal mark",
+    "1,5;2\n1.234,5;2\n": "line 1: '1,5' has a comma, but line 2 has a point",
+    "x,y\n,2\n": "line 2: has an empty cell",
     "1,234\t2\n": "decimals or thousands",
     "x,x,y\n1,2,3\n": "names a column twice",
     "": "no rows of numbers",

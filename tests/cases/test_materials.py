@@ -93,6 +93,7 @@ def test_tables(material, text):
         ("m.csv", "0.4,1.5\n0.4,2.5", "line 2: has the wavelength of line 1"),
         ("m.yml", TABLE.replace("0.2", "-0.2"), "DATA[0].data, row 1: has k = -0.2"),
         ("m.yml", TABLE.replace("nk", "n2"), "DATA[0].type"),
+        ("m.yml", TABLE.replace("  - type", "\t- type"), "with spaces, not tabs"),
         ("m.yml", "DATA: [", "is not valid YAML"),
         ("m.yml", "!!python/object/apply:os.getcwd []", "DATA: is missing"),
     ],

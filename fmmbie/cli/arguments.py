@@ -65,7 +65,8 @@ def _parser() -> argparse.ArgumentParser:
         return sub
 
     _solve(command("solve", "solve a case", json=True))
-    command("check", "validate a case and estimate its size, without solving", json=True)
+    add = command("check", "validate a case and estimate its size, without solving", json=True).add_argument
+    add("--ranks", type=int, default=1, metavar="N", help="predict the memory of each of that many ranks")
     _plot(command("plot", "draw a case or a result", f"an HDF5 result, {CASE_HELP}"))
     _export(command("export", "convert a result, or evaluate it at new points", None, json=True))
     _modes(command("modes", "find the guided modes of a case's row", json=True))

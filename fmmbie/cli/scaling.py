@@ -20,12 +20,13 @@ from fmmbie.errors import InputError
 from fmmbie.numerics import checks
 from fmmbie.plot import scaling as scaling_plot
 from fmmbie.plot.drawing import check_pictures, save_picture
+from fmmbie.problem.limits import MOST_RANKS
 from fmmbie.runtime import threads
 from fmmbie.studies import scaling
 from fmmbie.studies.run import check_case
 from fmmbie.studies.scaling import Run
+from fmmbie.studies.scaling_model import Model
 
-MOST_RANKS = 10**6
 HEADING = "ranks  size  wavenumber   unknowns    seconds  efficiency  peak MB  imbalance  sent MB"
 
 
@@ -65,7 +66,7 @@ def run(arguments: Namespace, job: Job) -> int:
         # A study that runs out of time keeps the runs that it has finished.
         _write(table, rows)
         job.say(_line(rows[-1]))
-    model = scaling.Model.of(runs)
+    model = Model(runs[-1].report["profile"])
     _write(model_table, model.rows())
     save_picture(picture, scaling_plot.study(rows, model, arguments.weak, Path(case.path).name))
     job.say(f"{model.describe()}\nwrote {table}, {model_table} and {picture}")

@@ -80,6 +80,14 @@ class Compression:
         else:
             out[cluster.members] = values
 
+    def sizes_by_depth(self, depths: int) -> Array:
+        """(depths, 2): the clusters that stand 0, 1, ... levels below the roots, and their kept columns."""
+        clusters, level, sizes = self.tree.clusters, self.tree.roots, []
+        for _ in range(depths):
+            sizes.append((len(level), sum(len(self.kept[COLUMNS][c]) for c in level)))
+            level = [child for c in level for child in clusters[c].children or (c,)]
+        return np.array(sizes)
+
     def candidates(self, side: int) -> Array:
         """This rank's rows or columns through which the world outside sees all its others."""
         return np.concatenate([self.tree.unknowns[:0], *(self._seen(side, c) for c in self._exposed())])

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from fmmbie.plot.drawing import new_figure
-from fmmbie.studies.scaling import MODEL_RANKS, Model
+from fmmbie.studies.scaling_model import MODEL_RANKS, Model
 
 Rows = list[dict[str, Any]]
 

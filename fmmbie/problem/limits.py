@@ -7,6 +7,7 @@ MOST_SKIN_DEPTHS = 1e8  # across a conductor; rounding its outline moves it by 1
 FEWEST_WAVELENGTHS = 1e-8  # across one cell
 MOST_UNKNOWNS = 10**7  # on the distinct cells together
 MOST_POINTS = 10**8  # in one evaluation
+MOST_RANKS = 10**6
 MOST_WAVES = 10**5
 MOST_IFB_NODES = 2**14  # when fixed by hand
 MOST_PERIODS = 100.0  # the height or width of the obstacles of a row, in periods

@@ -58,9 +58,12 @@ def keep_temporaries() -> None:
     np.empty(30_000_000, np.uint8)
 
 
+def offer() -> str:
+    return f"this machine has {installed() / 1e9:.3g} GB" + " for this job" * (installed() < _physical())
+
+
 def require(size: float, key: str, purpose: str) -> None:
     if size > installed():
-        have = f"this machine has {installed() / 1e9:.3g} GB" + " for this job" * (installed() < _physical())
         raise InputError(
-            key, f"{purpose} would need {size / 1e9:.3g} GB, and {have}; make the problem smaller"
+            key, f"{purpose} would need {size / 1e9:.3g} GB, and {offer()}; make the problem smaller"
         )

@@ -40,6 +40,7 @@ class Scheduler:
         self.neighbours = launcher.ranks_on_node(self.communicator.comm)
         self.threads = threads.fair_share(self.neighbours)
         self.seconds: dict[str, float] = defaultdict(float)
+        self.tops: list[dict[str, Any]] = []  # of the FMMs that this rank leads: their sizes on more ranks
         self._stage, self._maps, self._in_task = "other", 0, False
         self._rounds: dict[tuple[str, object], Round] = {}
         self._repeated: dict[str, float] = defaultdict(float)  # by stage, the seconds that are not shared
@@ -112,9 +113,8 @@ class Scheduler:
     def profile(self) -> dict[str, Any]:
         """What each rank held, sent and did. A round lists its tasks' seconds, summed over the ranks."""
         own = {key: (dict(one.seconds), one.parts) for key, one in self._rounds.items()}
-        peaks, sent, everyones = zip(
-            *self.communicator.gather((memory.peak(), self.communicator.traffic.sent, own)), strict=True
-        )
+        told = memory.peak(), self.communicator.traffic.sent, self.tops, own
+        peaks, sent, tops, everyones = zip(*self.communicator.gather(told), strict=True)
         rounds: dict[tuple[str, object], Round] = {}
         for key, (seconds, parts) in (entry for one in everyones for entry in one.items()):
             total = rounds.setdefault(key, Round(key[0]))
@@ -127,6 +127,7 @@ class Scheduler:
             "busy_seconds": [sum(sum(seconds.values()) for seconds, _ in one.values()) for one in everyones],
             "serial_seconds": {name: spent for name, spent in self._repeated.items() if name != "other"},
             "stage_bytes": {name: size for name, size in self._bytes.items() if name != "other"},
+            "tops": [top for some in tops for top in some],
             "rounds": [
                 {
                     "stage": one.stage,

@@ -12,7 +12,7 @@ from fmmbie.problem import limits
 from fmmbie.problem.incident import Incident
 from fmmbie.problem.settings import Settings
 from fmmbie.problem.structure import Structure
-from fmmbie.runtime import memory, threads
+from fmmbie.runtime import threads
 from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.solution.estimate import Estimate, estimate
 from fmmbie.solution.method import solve_lone, solve_row
@@ -53,7 +53,7 @@ def converged(
 
 
 def _attempt(scene: Scene, settings: Settings, scheduler: Scheduler) -> Attempt:
-    memory.require(Cost.of(scene).bytes_per_rank * scheduler.neighbours, "wavenumber", "solving this problem")
+    Cost.of(scene).require(scheduler.communicator.size, scheduler.neighbours)
     gmres = Gmres(settings.krylov, scene.accuracy.algebra)
     with threads.limit(scheduler.threads_for(scene.unknowns)):
         if scene.layout.periodic:

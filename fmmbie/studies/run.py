@@ -12,6 +12,7 @@ from fmmbie.meshing.validation import check_range, wavenumber_of
 from fmmbie.problem import limits
 from fmmbie.problem.settings import Settings
 from fmmbie.results.result import Result
+from fmmbie.runtime import launcher
 from fmmbie.runtime.checkpoint import Checkpoint
 from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.krylov import Krylov
@@ -38,7 +39,8 @@ def solve_case(
     options: dict[str, Any] = {"krylov": krylov, "petsc_options": petsc_options}
     with blaming(case.path):
         if case.sweep or case.span:
-            check_case(case)
+            sharing = max(1, communicator.size // len(case.sweep)) if case.sweep else communicator.size
+            check_case(case).require(sharing, launcher.ranks_on_node(communicator.comm))
             folder = None if checkpoint is None else Checkpoint(checkpoint)
             if folder:
                 folder.claim(sweep.fingerprint(case), communicator)

@@ -1,8 +1,6 @@
-"""The figures of a scaling study, and a model of the speed-up on more ranks than were measured."""
+"""The figures of a scaling study."""
 
 import dataclasses
-import heapq
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,10 +12,6 @@ from fmmbie.problem.layer import Layer
 from fmmbie.problem.structure import Contents, Structure
 
 MOST_SIZE = 10**4
-MODEL_RANKS = tuple(2**i for i in range(11))
-# The model's network, on the slow side for a cluster.
-LATENCY = 5e-6  # seconds for each level of a collective's tree
-BANDWIDTH = 5e9  # bytes a second into one rank
 
 
 @dataclass(frozen=True)
@@ -97,53 +91,3 @@ def rows(runs: Sequence[Run], weak: bool) -> list[dict[str, Any]]:
             }
         )
     return table
-
-
-@dataclass(frozen=True)
-class Model:
-    """Work that every rank repeats, plus rounds of measured tasks, dealt longest first to the idlest rank."""
-
-    run: Run
-
-    @classmethod
-    def of(cls, runs: Sequence[Run]) -> "Model":
-        """From the last run, which has the most ranks and so the most finely divided tasks."""
-        return cls(runs[-1])
-
-    def stages(self, ranks: int) -> dict[str, float]:
-        profile = self.run.report["profile"]
-        seconds = dict(profile["serial_seconds"])
-        for batch in profile["rounds"]:
-            exchange = LATENCY * math.log2(ranks) + batch["bytes"] * (1 - 1 / ranks) / BANDWIDTH
-            seconds[batch["stage"]] = (
-                seconds.get(batch["stage"], 0) + makespan(batch["tasks"], ranks) + exchange
-            )
-        return seconds
-
-    def seconds(self, ranks: int) -> float:
-        return sum(self.stages(ranks).values())
-
-    def rows(self) -> list[dict[str, Any]]:
-        alone, times = self.seconds(1), map(self.seconds, MODEL_RANKS)
-        return [
-            {"ranks": ranks, "model_seconds": seconds, "model_speedup": alone / seconds}
-            for ranks, seconds in zip(MODEL_RANKS, times, strict=True)
-        ]
-
-    def describe(self) -> str:
-        most, serial = MODEL_RANKS[-1], self.run.report["profile"]["serial_seconds"]
-        stages = self.stages(most)
-        slowest, repeated = max(stages, key=stages.__getitem__), max(serial, key=serial.__getitem__)
-        total = sum(stages.values())
-        return (
-            f"a model, not a measurement: {most:,} ranks are {self.seconds(1) / total:.1f} times faster "
-            f'than one, and spend {stages[slowest] / total:.0%} of their time in "{slowest}"\n'
-            f'the largest part that every rank repeats is {serial[repeated]:.2f} s in "{repeated}"'
-        )
-
-
-def makespan(tasks: Sequence[float], ranks: int) -> float:
-    loads = [0.0] * ranks
-    for seconds in sorted(tasks, reverse=True):
-        heapq.heapreplace(loads, loads[0] + seconds)
-    return max(loads)

@@ -172,8 +172,9 @@ def _profile(led: list[list[tuple[Outputs, Tree]]], groups: int) -> Tree:
     spent = [[report.get("seconds", {}).get("total", 0.0) for _, report in own] for own in led]
     sizes = [sum(np.asarray(a).nbytes for outputs, _ in own for a in outputs.values()) for own in led]
     inner = [sum(sum(r["profile"]["sent_bytes"]) for _, r in own if "profile" in r) for own in led]
+    tasks = [seconds for some in spent for seconds in some]
     return {
         "busy_seconds": [sum(spent[rank % groups]) for rank in range(len(led))],
         "sent_bytes": [size * (len(led) - 1) + more for size, more in zip(sizes, inner, strict=True)],
-        "round": {"stage": "sweep", "tasks": [t for some in spent for t in some], "bytes": sum(sizes)},
+        "round": {"stage": "sweep", "tasks": tasks, "parts": [1] * len(tasks)},
     }

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import fmmbie as fb
 from fmmbie.studies import scaling
+from fmmbie.studies.scaling_model import Model
 
 
 def table(path):
@@ -27,12 +28,27 @@ def test_speed_up_efficiency_and_imbalance():
     assert scaling.rows(runs[::2], weak=True)[1]["efficiency"] == 0.5
 
 
+def model(**profile):
+    return Model({"serial_seconds": {}, "rounds": [], "stage_bytes": {}, "tops": []} | profile)
+
+
 def test_the_model_obeys_amdahl_and_the_longest_task():
-    rounds = [{"stage": "a", "tasks": [1.0] * 96 + [3.0], "bytes": 0}]
-    model = scaling.Model(run(1, 0, serial_seconds={"a": 0.25, "b": 0.75}, rounds=rounds))
-    assert [model.seconds(ranks) for ranks in (1, 9, 1024)] == pytest.approx([100, 12, 4], abs=1e-3)
-    assert "not a measurement: 1,024 ranks are 25.0 times" in model.describe()
-    assert '0.75 s in "b"' in model.describe()
+    rounds = [{"stage": "a", "tasks": [1.0] * 96 + [3.0], "parts": [1] * 97}]
+    amdahl = model(serial_seconds={"a": 0.25, "b": 0.75}, rounds=rounds)
+    assert [amdahl.seconds(ranks) for ranks in (1, 9, 1024)] == pytest.approx([100, 12, 4], abs=1e-3)
+    assert "not a measurement: 1,024 ranks are 25.0 times" in amdahl.describe()
+    assert '0.75 s in "b"' in amdahl.describe()
+
+
+def test_the_model_divides_a_task_no_further_than_its_parts():
+    split = model(rounds=[{"stage": "a", "tasks": [6.0], "parts": [6]}])
+    assert [split.seconds(ranks) for ranks in (1, 2, 4, 64)] == pytest.approx([6, 3, 2, 1], abs=1e-3)
+
+
+def test_the_model_charges_for_messages_and_for_a_growing_top():
+    assert model(stage_bytes={"a": 10**10}).seconds(2) == pytest.approx(1)
+    top = model(tops=[{"roots": [4, 8], "sizes": [1000, 2000], "columns": 0, "parts": 8}])
+    assert [top.seconds(ranks) for ranks in (4, 8, 64)] == pytest.approx([0, 0.175, 0.175])
 
 
 @pytest.mark.parametrize("size", [2, 3])

@@ -18,9 +18,10 @@ RELEASE = "98e3032"  # version 0.1.0
 
 @dataclass(frozen=True)
 class Job:
-    """`seconds` is processor time on one rank, and wall time on more. It leaves out Python's start-up."""
+    """`seconds` is processor time on one core, and wall time on more. It leaves out Python's start-up."""
 
     seconds: float
+    grown: float  # gigabytes that all the ranks together took beyond Python's own
     result: dict[str, Any]  # as from `fmmbie solve --json`
 
     @property
@@ -49,25 +50,38 @@ def release() -> Path:
     return folder
 
 
+def launcher(ranks: int) -> list[str]:
+    return [shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun", "-n", str(ranks)]
+
+
 def run(
     case: Path,
     code: Path = ROOT,
     *,
     ranks: int = 1,
+    one_core: bool = False,
     turns: int = 1,
     tolerance: float | None = None,
     timeout: float | None = None,
 ) -> Job:
-    """The best of `turns` solves in one new job, with the package in the folder `code`."""
-    launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+    """The best of `turns` solves in one new job, with the package in the folder `code`.
+
+    On `one_core`, ranks that spin while they wait all get the same share of it. A rank's processor time is
+    then the job's time on a core each, with all imbalance and copying in it, but no real network.
+    """
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(code), str(ROOT / "scripts")])}
     with tempfile.TemporaryDirectory() as out:
-        order = dict(path=str(case.resolve()), out=out, turns=turns, tolerance=tolerance, parallel=ranks > 1)
+        order = dict(path=str(case.resolve()), out=out, turns=turns, tolerance=tolerance)
+        order |= dict(parallel=ranks > 1, core=max(os.sched_getaffinity(0)) if one_core else None)
         line = [sys.executable, "-m", "benchmarks.tools.worker", json.dumps(order)]
-        line = [launcher, "-n", str(ranks), *line] if ranks > 1 else line
+        line = [*launcher(ranks), *line] if ranks > 1 else line
         subprocess.run(line, cwd=out, env=environment, timeout=timeout, check=True)
-        seconds = max(float(path.read_text()) for path in Path(out).glob("*.seconds"))
-        return Job(seconds, json.loads(Path(out, "result.json").read_text()))
+        seconds, grown = zip(
+            *(json.loads(path.read_text()) for path in Path(out).glob("*.rank")), strict=True
+        )
+        if one_core and min(seconds) < 0.8 * max(seconds):
+            sys.exit("some ranks slept while they waited, so their processor time is not the job's")
+        return Job(max(seconds), sum(grown) / 1e9, json.loads(Path(out, "result.json").read_text()))
 
 
 def compare(case: Path, **options: Any) -> tuple[Job, Job]:

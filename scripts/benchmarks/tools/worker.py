@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import sys
 import time
 from dataclasses import replace
@@ -11,15 +12,22 @@ import fmmbie
 from benchmarks.tools.timing import best
 
 
-def main(path: str, out: str, turns: int, tolerance: float | None, parallel: bool) -> None:
+def main(path: str, out: str, turns: int, tolerance: float | None, parallel: bool, core: int | None) -> None:
+    if core is not None:
+        os.sched_setaffinity(0, {core})
     # Import the solver, and start MPI and PETSc, before the clock does.
     fmmbie.solve(fmmbie.Structure(fmmbie.Circle(1)), fmmbie.PointSource((2, 2)), 0.7, 1e-2)
     case = fmmbie.load_case(path)
     case = replace(case, tolerance=tolerance or case.tolerance)
-    clock = time.perf_counter if parallel else time.process_time
+    clock = time.perf_counter if parallel and core is None else time.process_time
+    before = _peak()
     ((seconds, result),) = best(lambda: fmmbie.solve_case(case), turns=turns, clock=clock)
+    Path(out, f"{os.getpid()}.rank").write_text(json.dumps([seconds, _peak() - before]))
     fmmbie.save(Path(out, "result.json"), result)
-    Path(out, f"{os.getpid()}.seconds").write_text(repr(seconds))  # one for each rank
+
+
+def _peak() -> int:
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 if __name__ == "__main__":

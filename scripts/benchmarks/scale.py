@@ -1,0 +1,103 @@
+"""Large cases, against the release and across ranks."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import fmmbie
+from benchmarks.tools import jobs
+from benchmarks.tools.cases import CASES, error, total
+from fmmbie.problem.settings import Settings
+from fmmbie.runtime.communicator import Communicator
+from fmmbie.solution.solve import scatter
+from fmmbie.studies.run import check_case
+from fmmbie.studies.scaling_model import Model
+
+LARGE = CASES / "scale/stars-k300.toml", CASES / "scale/crowd-400.toml"
+
+
+def one_rank() -> None:
+    """stars-k300 and crowd-400 against the release."""
+    for path in LARGE:
+        old, new = jobs.compare(path)
+        print(f"  the fields differ by {_difference(path, old, new):.0e}")
+
+
+def two_ranks() -> None:
+    """The same on two cores against one."""
+    for path in LARGE:
+        _against_one_rank(path, jobs.run(path), jobs.run(path, ranks=2))
+
+
+def sixteen_ranks() -> None:
+    """The same on 16 ranks that share a core, and what the model makes of one rank's run."""
+    for path in LARGE:
+        alone = jobs.run(path)
+        _against_one_rank(path, alone, jobs.run(path, ranks=16, one_core=True))
+        model = Model(alone.report["profile"])
+        print(f"  the model says {model.seconds(1) / model.seconds(16):.1f} times faster")
+
+
+def high_frequency() -> None:
+    """stars-k1000 on two ranks, and the model of more."""
+    path = CASES / "scale/stars-k1000.toml"
+    job = jobs.run(path, ranks=2)
+    print(f"{job}, error estimate {job.report['error_estimate']:.0e}; {_predicted(path, job)}")
+    print(", ".join(f"{stage} {seconds:.0f} s" for stage, seconds in job.report["seconds"].items()))
+    model = Model(job.report["profile"])
+    print(", ".join(f"{row['ranks']}: {row['model_speedup']:.0f}" for row in model.rows()))
+    print(model.describe())
+
+
+def disorder() -> None:
+    """The first 250, 500 and 1,000 distinct defects of disorder-1000, on two ranks."""
+    body, mark, rest = (CASES / "scale/disorder-1000.toml").read_text().partition("[[incident]]")
+    head, *defects = body.split("[[defect]]")
+    with tempfile.TemporaryDirectory() as folder:
+        for count in (250, 500, 1000):
+            path = Path(folder, "case.toml")
+            path.write_text("[[defect]]".join([head, *defects[:count]]) + mark + rest)
+            job = jobs.run(path, ranks=2)
+            print(f"{count} defects: {job}; {_predicted(path, job)}", flush=True)
+
+
+def million() -> None:
+    """A row of kites with a million unknowns on each, on two ranks, against its usual mesh."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(jobs.ROOT), str(jobs.ROOT / "scripts")])}
+    subprocess.run([*jobs.launcher(2), sys.executable, "-m", __name__], env=environment, check=True)
+
+
+def _million() -> None:
+    problem = fmmbie.Structure(fmmbie.Kite(), {0: []}), [fmmbie.PointSource((2.2, 0))], 1.25
+    usual, fine = (scatter(*problem, Settings(1e-10, least_nodes=nodes)) for nodes in (0, 10**6))
+    points = [[0, 0], [3, 1], [20, -3]]
+    difference, report = np.abs(fine(points) - usual(points)).max(), fine.report
+    if Communicator.of().rank == 0:
+        seconds, gigabytes = report.seconds["total"], sum(report.profile["peak_bytes"]) / 1e9
+        print(f"{report.unknowns:,} unknowns: {seconds:.0f} s, {gigabytes:.1f} GB; off by {difference:.0e}")
+
+
+def _against_one_rank(path: Path, alone: jobs.Job, job: jobs.Job) -> None:
+    faster, memory = alone.seconds / job.seconds, job.grown / alone.grown
+    print(f"{path.stem}: one rank {alone}; {job.report['ranks']} ranks {job}")
+    print(f"  {faster:.2f} times faster, in {memory:.1f} times the memory beyond Python's own")
+    print(f"  the fields differ by {_difference(path, alone, job):.0e}; {_predicted(path, job)}", flush=True)
+
+
+def _difference(path: Path, one: jobs.Job, other: jobs.Job) -> float:
+    return error(fmmbie.load_case(path), total(one.result), total(other.result))
+
+
+def _predicted(path: Path, job: jobs.Job) -> str:
+    predicted = check_case(fmmbie.load_case(path)).bytes_on(job.report["ranks"])
+    return f"`check` predicts {predicted / max(job.report['profile']['peak_bytes']):.2f} of a rank's memory"
+
+
+BENCHMARKS = one_rank, two_ranks, sixteen_ranks, high_frequency, disorder, million
+
+if __name__ == "__main__":
+    _million()

@@ -4,11 +4,26 @@ import json
 from functools import partial
 
 import numpy as np
+from scipy.optimize import newton
+from scipy.special import h1vp, hankel1, jv, jvp
 
 import fmmbie
 from benchmarks.tools import timing
 from benchmarks.tools.cases import CASES
-from fmmbie import Circle, GaussianBeam, Obstacle, Penetrable, PlaneWave, PointSource, Structure
+from fmmbie import (
+    Circle,
+    GaussianBeam,
+    Layer,
+    Obstacle,
+    Penetrable,
+    PlaneWave,
+    PointSource,
+    Rectangle,
+    Soft,
+    Structure,
+    examples,
+)
+from fmmbie.numerics.rational import Barycentric
 from fmmbie.problem.incident import Incident
 
 SPECTRA = CASES / "spectra"
@@ -64,4 +79,37 @@ def cavity() -> None:
     print(f"{result.report['solves']} solves in {seconds:.1f} s; the worst error is {error:.1e}")
 
 
-BENCHMARKS = beams, adaptive_spectrum, cavity
+def cavity_on_ground() -> None:
+    """Half a dense disk on soft ground, to 1e-5. By images, its poles are those of the whole disk's sines."""
+    index, starts = 8.0, {2: 0.475, 3: 0.639}  # by order; that of order 0, at 0.492, has no sine
+    lower_half = Obstacle(Rectangle((2.4, 1.2)), Soft(), center=(0, -0.6), overlay=True)
+    dome = Structure(
+        [], {0: [Obstacle(Circle(1), Penetrable(index)), lower_half]}, 3, layers=Layer(0, Soft())
+    )
+    search = partial(fmmbie.resonances, dome, (0.46, 0.66), 1e-5)
+    ((seconds, found),) = timing.best(search, turns=1)
+
+    def mismatch(k: complex, order: int) -> complex:
+        return index * jvp(order, index * k) / jv(order, index * k) - h1vp(order, k) / hankel1(order, k)
+
+    exact = [newton(mismatch, start - 1e-4j, args=(order,), tol=1e-14) for order, start in starts.items()]
+    error = max(abs(one.wavenumber / k - 1) for one, k in zip(found, exact, strict=True))
+    qualities = " and ".join(f"{one.quality:,.0f}" for one in found)
+    print(f"Q = {qualities} in {seconds:.1f} s; the worst error is {error:.1e}")
+
+
+def plasmon() -> None:
+    """The gold grating's resonance at a Bloch phase, against the pole of its reflected amplitude."""
+    grating, bloch = fmmbie.load_case(examples.path("gold-grating")).structure, 0.9
+    search = partial(fmmbie.resonances, grating, wavelength=(710, 750), tolerance=1e-5, bloch=bloch)
+    ((seconds, (found,)),) = timing.best(search, turns=1)
+    ks, amplitudes = 2 * np.pi / np.linspace(712, 735, 16), np.zeros((16, 1), complex)
+    for k, amplitude in zip(ks, amplitudes, strict=True):
+        wave = PlaneWave(np.degrees(np.arccos(bloch / (k * grating.period))))
+        amplitude[:] = fmmbie.solve(grating, wave, k, 1e-11).efficiencies()[0].reflected_amplitude
+    fit = Barycentric.fit(ks / found.wavenumber.real, amplitudes, np.full((16, 1), 1e-10))
+    error = np.abs(fit.poles() * found.wavenumber.real / found.wavenumber - 1).min()
+    print(f"Q = {found.quality:,.0f} in {seconds:.1f} s; the two differ by {error:.1e}")
+
+
+BENCHMARKS = beams, adaptive_spectrum, cavity, cavity_on_ground, plasmon

@@ -12,7 +12,7 @@ a short sum of fixed matrices with scalar weights, in three parts:
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, lru_cache, partial
 from itertools import product
 
 import numpy as np
@@ -177,7 +177,7 @@ class Lattice:
 
     def _tail(self, delta: Array, derivative: bool) -> Array:
         """(n, nodes): the integral of each Lagrange polynomial."""
-        s, basis, rest = self._quadrature
+        s, basis, rest = _quadrature(self._parts[2], self._phase)
         # Far below the pole the series is a constant, and the rest of the nodes act as one.
         used = min(len(s) - 1, int(np.count_nonzero(s > FLAT * min(np.abs(delta).min(), abs(self._phase)))))
         start, turn = self._parts[2], np.exp(1j * delta)
@@ -186,14 +186,20 @@ class Lattice:
             series = 1j * series * (start + series - 1)
         return np.exp(1j * delta * start) * (series[:, :-1] @ basis[:used] + series[:, -1:] * rest[used])
 
-    @cached_property
-    def _quadrature(self) -> tuple[Array, Array, Array]:
-        """Falling nodes s, the weights times all that does not depend on δ, and their sums to the end."""
-        start, nodes = self._parts[2], self._nodes
-        s = 60 / start * np.exp(-LOG_STEP * np.arange(int(162 / LOG_STEP)))
-        apart = nodes[:, None] - nodes + np.eye(len(nodes))
-        gaps = s[:, None] - nodes
-        lagrange = gaps.prod(axis=1, keepdims=True) / gaps / apart.prod(axis=1)
-        weights = LOG_STEP / (2 * np.pi) * np.exp(-start * s) * np.sqrt(s) / np.sqrt(s - 2j * self._phase)
-        basis = weights[:, None] * lagrange
-        return s, basis, np.cumsum(basis[::-1], axis=0)[::-1]
+
+@lru_cache(maxsize=16)
+def _quadrature(start: int, phase: complex) -> tuple[Array, Array, Array]:
+    """Falling nodes s, the weights times all that does not depend on δ, and their sums to the end."""
+    scaled, lagrange = _lagrange()
+    s = scaled / start
+    weights = LOG_STEP / (2 * np.pi) * np.exp(-scaled) * np.sqrt(s) / np.sqrt(s - 2j * phase)
+    basis = weights[:, None] * lagrange
+    return s, basis, np.cumsum(basis[::-1], axis=0)[::-1]
+
+
+@cache
+def _lagrange() -> tuple[Array, Array]:
+    """a times the trapezoidal rule's nodes, and the Lagrange polynomials there. Neither depends on a."""
+    scaled, nodes = 60 * np.exp(-LOG_STEP * np.arange(int(162 / LOG_STEP))), RADAU / 2
+    gaps, apart = scaled[:, None] - nodes, nodes[:, None] - nodes + np.eye(len(nodes))
+    return scaled, gaps.prod(axis=1, keepdims=True) / gaps / apart.prod(axis=1)

@@ -9,7 +9,7 @@ centred on a pole of f, which then divides its interpolant.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ NODES_TO_A_DIGIT = 2.8  # on a whole arc, which then seldom needs halving unless
 NODES_TO_A_RADIAN = 0.39  # a polynomial needs π nodes to a turn, but little goes the whole way
 MOST_ORDER = 64
 OFF_AXIS = 1.0  # Im kL from which a layer's branch point is too far from the contour to need arcs
+CLEAR_OF_POLES = 4  # about how far in β a strong pole is from a panel that passes, over half its width in t
+WEAKLY_BOUND = 0.2  # in t: nearer to a branch point, the residue of a pole falls in proportion
 OVERSAMPLED = gauss(64)
 # Down a steepest-descent path, exp(-v²) is integrated over v in [0, 6.5].
 _DESCENT = 3.25 * (gauss(48).nodes + 1)
@@ -155,6 +157,17 @@ class Rule:
         panels = np.flatnonzero(~np.isnan(self.pole))
         return int(panels[np.abs(self.bloch_at(panels, self.pole[panels]).beta - beta).argmin()])
 
+    @property
+    def peaks(self) -> Array:
+        """By panel, β + id for the sharpest peak that it can hold, at the distance d from the contour.
+
+        Near a branch point a mode is spread wide and its residue is small, so its peak counts as blunter.
+        """
+        panels, plain = np.arange(len(self.arc)), np.isnan(self.pole)
+        beta = self.bloch_at(panels, np.where(plain, self.low + self.half, self.pole)).beta
+        widths = CLEAR_OF_POLES * self.half / np.minimum(1, self.high / WEAKLY_BOUND)
+        return beta.real + 1j * np.where(plain, widths, np.abs(beta.imag - self.shift))
+
     def residue(self, panel: int) -> Array:
         """(order,): from a function's values at a pole panel's nodes to its residue in β."""
         pole = self.pole[panel]
@@ -182,13 +195,12 @@ class Rule:
 
     def _sampled(self, panel: Array, j: Array, pieces: int) -> Array:
         """∫ Pₙ exp(iβj) dt over each panel, divided by t - pole if it has one, by a finer Gauss rule."""
-        x = ((OVERSAMPLED.nodes + 2 * np.arange(pieces)[:, None] + 1) / pieces - 1).ravel()
+        x, weights, basis = _oversampled(pieces, self.order)
         t = self.low[panel, None] + self.half[panel, None] * (x + 1)
-        weights = (
-            self.half[panel, None] * np.tile(OVERSAMPLED.weights, pieces) / pieces * self._over_pole(panel, t)
-        )
-        moments = (weights * self._wave(panel[:, None], t, j[:, None])) @ self._legendre(x)
-        poled = ~np.isnan(self.pole[panel])
+        weights = self.half[panel, None] * weights * self._over_pole(panel, t)
+        moments = (weights * self._wave(panel[:, None], t, j[:, None])) @ basis
+        if not (poled := ~np.isnan(self.pole[panel])).any():
+            return moments
         panel, pole = panel[poled], self.pole[panel[poled]]
         side = self.heading[panel] * self.direction[panel]
         exact = np.log((self.high[panel] - pole) / (pole - self.low[panel])) + 1j * np.pi * side
@@ -237,6 +249,13 @@ class Rule:
         negative, arc = np.divmod(self.arc, 2 * len(self.branches))
         sign, outer = 1.0 - 2 * negative, arc % 2 == 1
         return sign * self.branches[arc // 2], np.where(outer, sign, -sign), _arc_lengths(self.branches)[arc]
+
+
+@lru_cache(maxsize=16)
+def _oversampled(pieces: int, order: int) -> tuple[Array, Array, Array]:
+    """The nodes and weights of a rule on [-1, 1] in that many pieces, and the first Pₙ at its nodes."""
+    x = ((OVERSAMPLED.nodes + 2 * np.arange(pieces)[:, None] + 1) / pieces - 1).ravel()
+    return x, np.tile(OVERSAMPLED.weights, pieces) / pieces, np.polynomial.legendre.legvander(x, order - 1)
 
 
 def _arc_lengths(branches: Array) -> Array:

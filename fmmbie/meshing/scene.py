@@ -32,6 +32,7 @@ from fmmbie.runtime.checkpoint import digest
 from fmmbie.runtime.scheduler import Scheduler
 
 GUIDED_CELLS = 1e6  # a guided wave keeps the tolerance this far, or as far as rounding lets it
+LOSS_MARGIN = 30  # of a row's absorption over the tolerance, lest an error pass for gain
 
 
 @dataclass(frozen=True)
@@ -227,4 +228,12 @@ def _accuracy(
     # Where modes are asked for by number, the rule must not pass over a faint one.
     if not waves or any(isinstance(wave, GuidedWave) for wave in waves):
         return Accuracy.of(0, radians)
-    return replace(Accuracy.of(tolerance / GUIDED_CELLS, radians), rule=accuracy.rule)
+    # A wave that is absorbed goes less far. `solution.propagation` asks for more if points lie that far.
+    enough = 0.0 if guides else min(tolerance, _absorption(layout, k) / LOSS_MARGIN)
+    return replace(Accuracy.of(max(enough, tolerance / GUIDED_CELLS), radians), rule=accuracy.rule)
+
+
+def _absorption(layout: Layout, k: complex) -> float:
+    """About the least share of a guided wave that a cell absorbs. One far below a wavelength takes less."""
+    least = min((own.absorption(k) for own in _of_row(layout)[1:] if own.binds_waves), default=0.0)
+    return (least + k.imag / abs(k)) * min(1, abs(k) * layout.period) ** 2

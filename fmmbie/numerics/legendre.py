@@ -20,13 +20,19 @@ class Gauss:
         return np.linalg.inv(legendre.legvander(self.nodes, len(self.nodes) - 1))
 
     @cached_property
+    def _barycentric(self) -> Array:
+        return 1 / (2 * (self.nodes[:, None] - self.nodes) + np.eye(len(self.nodes))).prod(axis=1)
+
+    @cached_property
     def halving(self) -> Array:
         """(2 nodes, node): from values at the nodes to values at the nodes of the two halves."""
         return self.interpolation(np.concatenate([self.nodes - 1, self.nodes + 1]) / 2)
 
     def interpolation(self, t: Array) -> Array:
         """(..., node): from values at the nodes to values at `t`."""
-        return legendre.legvander(t, len(self.nodes) - 1) @ self.analysis
+        gaps = np.atleast_1d(t)[..., None] - self.nodes
+        terms = self._barycentric / np.where(gaps == 0, 1e-200, gaps)
+        return terms / terms.sum(axis=-1, keepdims=True)
 
     def differentiation(self, t: Array) -> Array:
         """(..., node): from values at the nodes to derivatives at `t`."""

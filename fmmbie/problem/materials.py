@@ -32,6 +32,10 @@ class Material:
     def lossless(self) -> bool:
         return True
 
+    def absorption(self, k: complex) -> float:
+        """About the share of a wave that it absorbs at one meeting, for the cover's wavenumber `k`."""
+        return 0.0
+
     @property
     def binds_waves(self) -> bool:
         """Whether a row of such obstacles can guide a wave."""
@@ -72,6 +76,9 @@ class Impedance(Material):
     @property
     def lossless(self) -> bool:
         return self.impedance.real == 0
+
+    def absorption(self, k: complex) -> float:
+        return self.impedance.real * abs(k) / (abs(self.impedance) ** 2 + abs(k) ** 2)
 
     @property
     def surface_wavenumber(self) -> float:
@@ -121,6 +128,12 @@ class Penetrable(Material):
     @property
     def lossless(self) -> bool:
         return (self.index**2).imag == 0 and self.density.imag == 0
+
+    def absorption(self, k: complex) -> float:
+        """The loss tangent of k²n² / ρ or of 1 / ρ, times the share that gets in."""
+        tangent = max(abs(part.imag / part) for part in (self.index**2 / self.density, self.density))
+        admittance = abs(self.index / self.density)
+        return tangent / (admittance + 1 / admittance)
 
     @property
     def binds_waves(self) -> bool:

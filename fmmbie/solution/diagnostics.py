@@ -26,6 +26,10 @@ REMEDIES = {
         "stage: rounding of the inputs, in the phase of a wave so far away; "
         "take points nearer the origin, or loosen the tolerance"
     ),
+    "leak": (
+        "stage: the Bloch phase of a mode that leaks or is absorbed slowly, whose error grows as it goes; "
+        "solve with these points or angles among the outputs, take nearer ones, or loosen the tolerance"
+    ),
     "damping": (
         "stage: the IFB rule, which spreads the error of a damped plane wave from where it is huge; "
         "lower Im k, or bring the defects and the points closer together"

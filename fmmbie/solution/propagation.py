@@ -4,9 +4,11 @@ Errors are listed by cause, each an array over the waves, and relative as the to
 """
 
 import numpy as np
+from scipy.special import cosdg
 
 from fmmbie.fields.field import Field
 from fmmbie.fields.row import RowField
+from fmmbie.floquet.bloch import wrap
 from fmmbie.geometry.locate import Feet, within
 from fmmbie.geometry.place import CORNER_DEPTH
 from fmmbie.meshing.scene import Scene
@@ -16,11 +18,12 @@ from fmmbie.solution.diagnostics import Diagnostics
 
 Errors = dict[str, Array]
 
-SOLVED = ("weak", "gradient")  # the causes that a more accurate solve would lessen
+SOLVED = ("weak", "gradient", "leak")  # the causes that a more accurate solve would lessen
 STEEPEST = 40  # about the slope, over a unit length, of an error of size 1 that has a corner's levels in it
 FIRST_NODE = 1.5  # over the order: about √(1 - t²) where an error stops steepening towards a panel's end
 ROUNDINGS = 30  # that a value collects on its way down a corner's levels
 SWOLLEN = 100  # past this, a damped plane wave's size upstream is what makes the error
+SLIP = 1.5  # the error of a leaky mode's β over that of the boundary condition, at its largest measured
 
 
 def of_solve(field: Field, diagnostics: Diagnostics) -> Errors:
@@ -43,6 +46,7 @@ def at_points(field: Field, diagnostics: Diagnostics, z: Array, values: Array) -
     errors = {
         "damping" if (upstream_gain > SWOLLEN * sizes).any() else diagnostics.cause: error / sizes,
         "phase": phase / sizes,
+        "leak": _slip(field, diagnostics) * np.minimum(_cells_crossed(scene, z), _lifetime(field)),
         "grazing": _grazing(field) * (1 + np.abs(z.imag).max() / period) / sizes,
         "corner": np.array([_at_weak_corners(scene, z)]),
     }
@@ -57,14 +61,51 @@ def at_points(field: Field, diagnostics: Diagnostics, z: Array, values: Array) -
     return errors
 
 
-def of_far_field(field: Field, diagnostics: Diagnostics, pattern: Array, grazing: Array) -> Errors:
+def of_far_field(
+    field: Field, diagnostics: Diagnostics, degrees: Array, pattern: Array, grazing: Array
+) -> Errors:
     """For `pattern` (angles, waves), which rounding the wavenumber moves by `grazing`."""
     k, sizes = field.scene.k.real, np.abs(pattern).max(axis=0, initial=0)
     sizes[sizes == 0] = np.inf  # a plane wave on a row without defects has none, exactly
     # A charge's near field is some 0.2, and its far field 1/√(8πk).
     error = diagnostics.error / np.sqrt(k)
     phase = EPSILON * k * np.abs(_radiators(field.scene)).max()
-    return {"weak": error / sizes, "grazing": grazing / sizes, "phase": phase * np.isfinite(sizes)}
+    # A leaky mode makes a narrow lobe, which the error of its β moves.
+    light, peaks = field.scene.illumination, _peaks(field)
+    beta = light.phases[light.arrives_in(degrees)].real * cosdg(np.fmod(degrees, 360))
+    widths = np.abs(wrap(beta[:, None] - peaks.real) + 1j * peaks.imag).min(axis=1, initial=np.inf)
+    steepest = (np.abs(pattern) / widths[:, None]).max(axis=0, initial=0)
+    return {
+        "weak": error / sizes,
+        "leak": _slip(field, diagnostics) * steepest / sizes,
+        "grazing": grazing / sizes,
+        "phase": phase * np.isfinite(sizes),
+    }
+
+
+def _slip(field: Field, diagnostics: Diagnostics) -> Array:
+    """For each wave, the error of the β of its modes off the real axis. Those on it have their drift."""
+    scene = field.scene
+    return SLIP * np.minimum(diagnostics.error / scene.illumination.sizes, scene.accuracy.mesh)
+
+
+def _peaks(field: Field) -> Array:
+    """As `Rule.peaks`, without those of guided modes."""
+    integrals = field.integrals if isinstance(field, RowField) else []
+    peaks = np.concatenate([[], *(integral.rule.peaks for integral in integrals)])
+    return peaks[peaks.imag > 0]
+
+
+def _lifetime(field: Field) -> float:
+    """The most, over the cells j, of j times the share that is left there of a leaky or lossy mode."""
+    return float(1 / (np.e * _peaks(field).imag.min(initial=np.inf)))
+
+
+def _cells_crossed(scene: Scene, z: Array) -> float:
+    """By a mode on its way to these points. It may leak on the way, and a beam launches it over its waist."""
+    waists = [beam.wave.waist for beam in scene.illumination.beams.values()]
+    places = np.append(z, _radiators(scene))
+    return float(np.ptp(places.real) + np.ptp(places.imag) + max(waists, default=0)) / scene.layout.period
 
 
 def _upstream_gain(field: Field, z: Array) -> Array:

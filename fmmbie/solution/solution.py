@@ -125,7 +125,10 @@ class Solution:
 
         def compute() -> tuple[Array, Errors]:
             pattern, grazing = self._field.far_field(np.fmod(angles.ravel(), 360))
-            return pattern, propagation.of_far_field(self._field, self._diagnostics, pattern, grazing)
+            errors = propagation.of_far_field(
+                self._field, self._diagnostics, angles.ravel(), pattern, grazing
+            )
+            return pattern, errors
 
         pattern, _ = self._checked("far field", compute)
         return self._shaped(pattern.T.reshape(len(self.waves), *angles.shape))

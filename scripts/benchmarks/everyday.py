@@ -79,6 +79,13 @@ def exported_square() -> None:
     print(f"error {error(case, got, want):.0e}")
 
 
+def examples() -> None:
+    """The paper's six runs to 1e-12, against the release."""
+    pairs = [jobs.compare(path, turns=5) for path in sorted(CASES.glob("paper/example*.toml"))]
+    mean = np.exp(np.mean([np.log(old.seconds / new.seconds) for old, new in pairs]))
+    print(f"geometric mean: {mean:.2f} times faster")
+
+
 def tolerances() -> None:
     """Every small stored case at looser tolerances: the true error over the tolerance, and the time."""
     folders = ("paper", "accuracy", "materials", "everyday")
@@ -102,4 +109,13 @@ def tolerances() -> None:
         print(f"{error_share:.2g} of the tolerance there, and at most {shares[worst]:.2g} ({worst})")
 
 
-BENCHMARKS = silicon_bars, traced_outline, vertices, copper_rods, copper_bars, exported_square, tolerances
+BENCHMARKS = (
+    silicon_bars,
+    traced_outline,
+    vertices,
+    copper_rods,
+    copper_bars,
+    exported_square,
+    examples,
+    tolerances,
+)

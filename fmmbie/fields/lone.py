@@ -34,8 +34,8 @@ def radiated(boundary: Boundary, medium: int, density: SplitMatrix, degrees: Arr
     pattern = np.zeros((len(degrees), density.shape[1]), complex)
     sources = boundary.sources[density.rows]
     for part in chunks(len(degrees) * bool(len(sources)), 2**22 / max(1, len(sources))):
-        pattern[part] = (
-            far_pattern(medium, boundary.wavenumbers[medium], sources, degrees[part]) @ density.values
+        pattern[part] = density.read_by(
+            far_pattern(medium, boundary.wavenumbers[medium], sources, degrees[part])
         )
     return pattern
 

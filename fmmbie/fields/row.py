@@ -32,6 +32,8 @@ class RowField(Field):
     integrals: list[BlochIntegral] = field(default_factory=list)
     # By kind, (unknowns, cells · waves), for its defects in ascending order.
     defects: dict[int, SplitMatrix] = field(default_factory=dict)
+    # In tiers, that covers a defect's home alone. By kind, its number for each of the row's unknowns, or -1.
+    borrowed: dict[int, Array] = field(default_factory=dict)
 
     @property
     def contour_shifts(self) -> Array:
@@ -52,16 +54,20 @@ class RowField(Field):
         layout, densities = self.scene.layout, {}
         for kind, these in groups(layout.kind(cells)):
             if kind == ROW:
-                incoming = self.leap(cells[these])[:, : self.background.problem.interface]
-                densities[kind] = self.background.response @ incoming.swapaxes(0, 1).reshape(
-                    incoming.shape[1], -1
-                )
+                densities[kind] = self._of_row(cells[these])
                 continue
             places = np.searchsorted(layout.cells_of[kind], cells[these])
             densities[kind] = self.defects[kind].columns(
                 (self.waves * places[:, None] + np.arange(self.waves)).ravel()
             )
+            if kind in self.borrowed:
+                densities[kind] = densities[kind].filled(self.borrowed[kind], self._of_row(cells[these]))
         return densities
+
+    def _of_row(self, cells: Array) -> SplitMatrix:
+        """(unknowns, cells · waves): the background's density."""
+        incoming = self.leap(cells)[:, : self.background.problem.interface]
+        return self.background.response @ incoming.swapaxes(0, 1).reshape(incoming.shape[1], -1)
 
     def far_cells(self, cells: Array) -> FarCells:
         return FarCells(
@@ -169,7 +175,10 @@ class RowField(Field):
             forcing[:, :interface] += background.remote_traces(bloch[part]) @ remote
             return forcing
 
-        incoming = solve_cells(background.problem, bloch, forcing, self.scheduler)[:, :interface]
+        incoming = solve_cells(
+            background.problem, background.towards(bloch, degrees), forcing, self.scheduler
+        )
+        incoming = incoming[:, :interface]
         pattern = (radiated(scene.boundaries[ROW], medium, background.response, degrees)[:, None] @ incoming)[
             :, 0
         ]

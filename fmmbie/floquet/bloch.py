@@ -10,6 +10,7 @@ from fmmbie.numerics.arrays import EPSILON, Array
 
 NEAR_GRAZING = 1e-3  # farther off, the root magnifies rounding too little to matter
 NEAREST_GRAZING = 1e-34  # an order this close to grazing differs from a grazing one by its root: rounding
+UNLIT = 1e-300j  # in place of `right` or `left`: an order that grazes, and is known to carry nothing
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,12 @@ class Bloch:
     def nudged(self, step: Array | float) -> "Bloch":
         """The same β, were kL larger by a `step` that is too small to add to it."""
         return Bloch(self.phases, self.beta, self.right + step, self.left + step)
+
+    def unlit(self, these: Array, within: float) -> "Bloch":
+        """In `these` phases, mark the cover's orders that are `within` that of grazing as `UNLIT`."""
+        chosen = these[:, None] & (np.arange(len(self.phases)) == 0)
+        right, left = (np.where(chosen & (abs(own) < within), UNLIT, own) for own in (self.right, self.left))
+        return Bloch(self.phases, self.beta, right, left)
 
     @property
     def keys(self) -> list[bytes]:

@@ -13,9 +13,9 @@ from scipy.linalg import blas
 
 from fmmbie.floquet.adapt import Adapted
 from fmmbie.floquet.core import Core
-from fmmbie.floquet.problem import CellProblem
 from fmmbie.floquet.rule import Rule
 from fmmbie.floquet.solves import each_batch
+from fmmbie.floquet.tiered import AnyProblem, Window
 from fmmbie.numerics.arrays import Array, chunks, groups
 from fmmbie.runtime import memory
 from fmmbie.runtime.checkpoint import Checkpoint
@@ -39,7 +39,7 @@ class Convolution:
     and the weights (offsets, nodes) and matrices W(β) of this rank's nodes.
     """
 
-    core: Core
+    core: Core | Window
     cells: Array
     offsets: Array
     table: Array
@@ -48,7 +48,7 @@ class Convolution:
 
     @classmethod
     def accumulate(
-        cls, problem: CellProblem, adapted: Adapted, cells: Array, scheduler: Scheduler
+        cls, problem: AnyProblem, adapted: Adapted, cells: Array, scheduler: Scheduler
     ) -> "Convolution":
         """Collective."""
         communicator, offsets, one = scheduler.communicator, _offsets(cells), 16 * problem.core.size**2
@@ -76,7 +76,7 @@ class Convolution:
             ]
             weights = weights[:, np.concatenate([np.zeros(0, int), *(at for at, _ in batches)])]
             matrices = np.concatenate([np.zeros((0, *[problem.core.size] * 2)), *(own for _, own in batches)])
-            near = np.abs(offsets) <= 4 * len(problem.neighbours)
+            near = np.abs(offsets) <= 4 * len(problem.shifts)
             table = communicator.sum(np.tensordot(weights[near], matrices, 1))
             return cls(problem.core, cells, offsets[near], table, communicator, (offsets, weights, matrices))
 
@@ -139,7 +139,7 @@ def _offsets(cells: Array) -> Array:
     return np.unique(cells[:, None] - cells)
 
 
-def _table(problem: CellProblem, rule: Rule, weights: Array, keep: bool, scheduler: Scheduler) -> Array:
+def _table(problem: AnyProblem, rule: Rule, weights: Array, keep: bool, scheduler: Scheduler) -> Array:
     """(offsets, size, size), from the `weights` (offsets, nodes)."""
     checkpoint, communicator = scheduler.checkpoint, scheduler.communicator
 

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from fmmbie.floquet.bloch import Bloch
-from fmmbie.floquet.problem import CellProblem, CellSystems
+from fmmbie.floquet.problem import CellSystems
 from fmmbie.floquet.rule import Rule
+from fmmbie.floquet.tiered import AnyProblem, TieredSystems
 from fmmbie.numerics.arrays import Array, chunks
 from fmmbie.runtime.checkpoint import Checkpoint
 from fmmbie.runtime.scheduler import Scheduler
@@ -15,8 +16,8 @@ PHASES_TO_A_ROUND = 16  # on all ranks together; each round reads all the lattic
 
 
 def each_batch(
-    problem: CellProblem, bloch: Bloch, scheduler: Scheduler, keep: bool = False, ports: bool = True
-) -> Iterator[tuple[Array, CellSystems]]:
+    problem: AnyProblem, bloch: Bloch, scheduler: Scheduler, keep: bool = False, ports: bool = True
+) -> Iterator[tuple[Array, CellSystems | TieredSystems]]:
     """This rank's phases, a few at a time: their places, and their systems. It must be run to its end.
 
     With `keep` they are IFB nodes, and each goes back to the rank that has factored it before.
@@ -35,7 +36,7 @@ def each_batch(
 
 
 def solve_cells(
-    problem: CellProblem,
+    problem: AnyProblem,
     bloch: Bloch,
     forcing: Callable[[Array], Array],
     scheduler: Scheduler,
@@ -71,7 +72,7 @@ def solve_cells(
 
 
 def solve_between(
-    problem: CellProblem, coarse: Rule, fine: Rule, incoming: Callable[[Bloch], Array], scheduler: Scheduler
+    problem: AnyProblem, coarse: Rule, fine: Rule, incoming: Callable[[Bloch], Array], scheduler: Scheduler
 ) -> Array:
     """W(β) times a field `incoming` on the interface, which needs a finer rule than W itself does.
 
@@ -92,7 +93,7 @@ def solve_between(
     return np.concatenate(parts)
 
 
-def _owners(problem: CellProblem, bloch: Bloch, ranks: int, keep: bool) -> Array:
+def _owners(problem: AnyProblem, bloch: Bloch, ranks: int, keep: bool) -> Array:
     """A new node goes to the rank that has fewest."""
     if not keep or ranks == 1:
         return np.arange(len(bloch)) % ranks

@@ -12,7 +12,7 @@ from typing import Generic, TypeVar
 import numpy as np
 from scipy.linalg import block_diag
 
-from fmmbie.floquet.bloch import Bloch
+from fmmbie.floquet.bloch import UNLIT, Bloch
 from fmmbie.floquet.channels import Channels
 from fmmbie.floquet.lattice import Lattice
 from fmmbie.floquet.ports import Ports
@@ -87,7 +87,8 @@ class LatticeStack:
         """As `Lattice.weights`, to the right and the left. The grazing waves' are (phases, 2, media)."""
         deltas = np.stack([bloch.right, bloch.left], axis=1)
         each = [lattice.weights(deltas[:, :, medium], derivative) for medium, lattice in self.parts.items()]
-        return [terms for terms, _ in each], np.stack([grazing for _, grazing in each], axis=-1)
+        lit = deltas[:, :, list(self.parts)] != UNLIT
+        return [terms for terms, _ in each], np.stack([grazing for _, grazing in each], axis=-1) * lit
 
     def sums(self, weights: Sequence[Array]) -> Array:
         """The bounded parts, packed (phases, 2, entries), with a zero at the end. Collective."""

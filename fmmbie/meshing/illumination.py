@@ -176,6 +176,8 @@ class Illumination:
         columns, z = [np.empty((len(tests), 0))], tests.points.z
         size = np.hypot(np.ptp(z.real), np.ptp(z.imag))
         for side, medium, edge, _, distance in self._remote_sides():
+            if medium not in tests.media:  # an inner tier
+                continue
             k = self.wavenumbers[medium]
             # The path of Sommerfeld's integral: round the half circle, then out along both ends.
             angle = np.pi / 2 * (chebyshev.chebpts1(int(1.3 * abs(k) * size) + 32) + 1)

@@ -60,6 +60,9 @@ class Layout:
         period, row = structure.period, painter.look(None)
         looks = {cell: painter.look(cell) for cell in painter.unusual_cells}
         painted = {look: painter.paint(look) for look in dict.fromkeys([row, *looks.values()])}
+        # An obstacle of the very medium that it lies in changes nothing.
+        looks = {cell: own for cell, own in looks.items() if painted[own] != painted[row]}
+        painted = {look: painted[look] for look in [row, *looks.values()]}
         if not painted[row].edges:
             whole, none = (
                 Painting.join([(painted[own], cell * period) for cell, own in looks.items()]),
@@ -86,6 +89,13 @@ class Layout:
     def bottom(self) -> int:
         """The medium below everything."""
         return self.strata[-1]
+
+    @cached_property
+    def is_bare_plane(self) -> bool:
+        """Whether the row is one flat surface, with no obstacle."""
+        if len(self.surfaces) != 1 or self.contents[ROW]:
+            return False
+        return not np.ptp(self.surfaces[0].figure.shape.outline(64).imag)
 
     @cached_property
     def cells_of(self) -> dict[int, Array]:

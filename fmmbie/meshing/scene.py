@@ -186,6 +186,10 @@ class Scene:
             gain[:, light.planes] = np.maximum(1, size * np.exp(-cells[:, None] * decay))
         return gain
 
+    def kind_of(self, number: int) -> int:
+        """The kind of cell to which one of the boundaries belongs."""
+        return number
+
     def sources_near(self, kind: int) -> Array:
         """The sources that some cell of this kind has near it, relative to that cell."""
         sources, m = self.illumination.sources, self.shifts[:, None]

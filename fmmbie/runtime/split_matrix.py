@@ -1,12 +1,12 @@
 """A matrix that no rank holds whole."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fmmbie.numerics.arrays import Array
+from fmmbie.numerics.arrays import Array, groups
 from fmmbie.runtime.communicator import Communicator
 
 
@@ -38,13 +38,61 @@ class SplitMatrix:
         """Times a matrix that every rank has. No message is needed."""
         return SplitMatrix(self.height, self.rows, self.values @ matrix)
 
+    def read_by(self, matrix: Array) -> Array:
+        """This rank's share of a product from the left, by a `matrix` with a column for each of its rows."""
+        return matrix @ self.values
+
     def columns(self, chosen: slice | Array) -> "SplitMatrix":
         return SplitMatrix(self.height, self.rows, self.values[:, chosen])
+
+    def filled(self, places: Array, other: "SplitMatrix") -> "SplitMatrix":
+        """With each row i of the `other` put at `places[i]`, unless that is negative."""
+        kept, taken = ~np.isin(self.rows, places), places[other.rows] >= 0
+        rows = np.append(self.rows[kept], places[other.rows[taken]])
+        return SplitMatrix(self.height, rows, np.vstack([self.values[kept], other.values[taken]]))
 
     def between(self, start: int, stop: int) -> "SplitMatrix":
         """The rows from `start` to `stop`."""
         inside = (self.rows >= start) & (self.rows < stop)
         return SplitMatrix(stop - start, self.rows[inside] - start, self.values[inside])
+
+
+@dataclass(frozen=True)
+class StaggeredMatrix(SplitMatrix):
+    """Block diagonal. Row i holds only its values from column `marks[block[i]]` to the next mark."""
+
+    marks: Array
+    block: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.height, int(self.marks[-1])
+
+    @property
+    def packed(self) -> SplitMatrix:
+        """With every row moved left to its first value."""
+        return SplitMatrix(self.height, self.rows, self.values)
+
+    def __matmul__(self, matrix: Array) -> SplitMatrix:
+        product = np.empty((len(self.rows), *matrix.shape[1:]), complex)
+        for rows, columns, values in self._blocks():
+            product[rows] = values @ matrix[columns]
+        return SplitMatrix(self.height, self.rows, product)
+
+    def read_by(self, matrix: Array) -> Array:
+        product = np.zeros((len(matrix), self.shape[1]), complex)
+        for rows, columns, values in self._blocks():
+            product[:, columns] = matrix[:, rows] @ values
+        return product
+
+    def columns(self, chosen: slice | Array) -> SplitMatrix:
+        every = np.arange(self.shape[1])
+        return self @ (every[:, None] == every[chosen])
+
+    def _blocks(self) -> Iterator[tuple[Array, slice, Array]]:
+        for block, rows in groups(self.block[self.rows]):
+            start, stop = self.marks[block : block + 2]
+            yield rows, slice(start, stop), self.values[rows, : stop - start]
 
 
 def assemble(matrices: Sequence[SplitMatrix], communicator: Communicator) -> list[Array]:

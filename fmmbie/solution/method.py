@@ -48,8 +48,8 @@ def solve_row(scene: Scene, nodes: int | None, gmres: Gmres, scheduler: Schedule
         sensitivity = sensitivity.after(
             transform.error, waves, trapping, transform.drift(quasi_periodic, integral)
         )
-    defects = cells.densities(incoming)
-    return RowField(scene, scheduler, background, quasi_periodic, sensitivity, modes, integrals, defects)
+    defects = cells.densities(incoming), cells.tiers.borrowed() if cells.tiers else {}
+    return RowField(scene, scheduler, background, quasi_periodic, sensitivity, modes, integrals, *defects)
 
 
 def solve_lone(scene: Scene, gmres: Gmres, scheduler: Scheduler) -> LoneField:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import sindg
 
 from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.integral import BlochIntegral, compress
@@ -12,9 +13,10 @@ from fmmbie.floquet.resolve import resolving, resolving_beam
 from fmmbie.floquet.rule import Rule
 from fmmbie.floquet.solves import solve_between, solve_cells
 from fmmbie.floquet.stack import PortStack
+from fmmbie.floquet.tiered import AnyProblem, TieredProblem
 from fmmbie.meshing.layout import ROW
 from fmmbie.meshing.scene import Scene
-from fmmbie.numerics.arrays import Array, random_phases
+from fmmbie.numerics.arrays import EPSILON, Array, random_phases
 from fmmbie.potentials.sided import Sided
 from fmmbie.runtime import memory
 from fmmbie.runtime.checkpoint import digest
@@ -22,6 +24,7 @@ from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.runtime.split_matrix import SplitMatrix
 from fmmbie.solver.cell import Cells
 from fmmbie.solver.rayleigh_samples import on_lines
+from fmmbie.solver.tiers import SolvedTiers
 
 PROBES = 2  # random forcings that stand for all of W; one alone can be nearly blind to a pole
 # The factors at the IFB nodes take the room that the FMM has left; any others are computed again.
@@ -80,11 +83,13 @@ class Background:
     scheduler: Scheduler
     tests: Sided  # what the interface reads of an incoming field
     response: SplitMatrix  # X
-    problem: CellProblem
+    problem: AnyProblem
 
     @classmethod
     def of(cls, cells: Cells, scheduler: Scheduler) -> "Background":
         """Collective."""
+        if cells.tiers:
+            return cls._of_tiers(cells, cells.tiers, scheduler)
         scene, cell, channels, communicator = (
             cells.scene,
             cells.cells[ROW],
@@ -114,13 +119,36 @@ class Background:
         problem = replace(problem, label=label, store=store)
         return cls(scene, scheduler, cells.tests(ROW), cell.response, problem)
 
+    @classmethod
+    def _of_tiers(cls, cells: Cells, tiers: SolvedTiers, scheduler: Scheduler) -> "Background":
+        scene, (rows, response) = cells.scene, tiers.row()
+        parts = [(own.ports.points, own.proxies) for own in tiers.channels.parts.values()]
+        label = digest(scene.label, rows, [cell.columns for cell in tiers.cells], parts)
+        problem = replace(tiers.problem(cells.ports, scheduler), label=label)
+        return cls(scene, scheduler, scene.boundaries[ROW].tests[rows], response, problem)
+
     @property
     def ports(self) -> PortStack:
         return self.problem.ports
 
     @cached_property
     def probes(self) -> Array:
-        return self.problem.widened(random_phases(self.problem.narrow_size, PROBES))
+        # Waves from afar force all the tiers, and not only those that the defects meet.
+        problem = (
+            replace(self.problem, seen=None) if isinstance(self.problem, TieredProblem) else self.problem
+        )
+        return problem.widened(random_phases(problem.narrow_size, PROBES))
+
+    def towards(self, bloch: Bloch, degrees: Array) -> Bloch:
+        """The phases of plane waves in those directions, as the cell problem should take them.
+
+        A grazing order is a free wave over a hard plane, so rounding would excite it without bound. But a
+        bare plane sends nothing into any order except the mirror's, and that one is left as it is.
+        """
+        if not self.scene.layout.is_bare_plane:
+            return bloch
+        within = self.scene.accuracy.algebra + 8 * EPSILON * abs(self.scene.phase)
+        return bloch.unlit(abs(self.scene.phase) * sindg(degrees) ** 2 > 4 * within, within)
 
     def plane_waves(self) -> tuple[QuasiPeriodic, Sensitivity]:
         """Their states, and what those solves know of their errors."""
@@ -136,10 +164,13 @@ class Background:
             self.probes[:, 0],
         )
         with scheduler.stage("plane waves"):
-            states = solve_cells(problem, light.bloch, lambda part: forcing[part], scheduler)
+            states = solve_cells(
+                problem, self.towards(light.bloch, light.degrees), lambda part: forcing[part], scheduler
+            )
         gain[light.planes] = np.linalg.norm(states[:, :, 1], axis=1) / np.sqrt(problem.size)
         grazing, moved = Bloch.rounded(light.phases, light.arrives_in(light.degrees), light.degrees)
         if len(grazing):
+            moved = self.towards(moved, light.degrees[grazing])
             change = (
                 solve_cells(problem, moved, lambda part: forcing[grazing[part]], scheduler) - states[grazing]
             )

@@ -8,12 +8,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from fmmbie.floquet.channels import Channels
 from fmmbie.floquet.ports import Ports
 from fmmbie.floquet.stack import PortStack, Stack
 from fmmbie.fmm.compression import COLUMNS, ROWS, SIDES
+from fmmbie.meshing.layout import ROW
 from fmmbie.meshing.scene import Scene
+from fmmbie.meshing.tiers import Tiers
 from fmmbie.numerics.arrays import Array
 from fmmbie.potentials.operator import Congruent, coupling
 from fmmbie.potentials.sided import Sided
@@ -23,6 +26,7 @@ from fmmbie.runtime.split_matrix import SplitMatrix
 from fmmbie.solver.batches import CellPart, Gmres
 from fmmbie.solver.interface import Interfaces, Share, Side, outside_disks
 from fmmbie.solver.saved_cells import Cell, load_cells, save_cell
+from fmmbie.solver.tiers import SolvedTiers
 
 
 @dataclass(frozen=True)
@@ -33,10 +37,20 @@ class Cells:
     cells: list[Cell]
     ports: PortStack
     channels: Stack[Channels]
+    tiers: SolvedTiers | None = None  # if the row is in tiers, the above is only what the defects meet
 
     @classmethod
     def solve(cls, scene: Scene, gmres: Gmres, scheduler: Scheduler) -> "Cells":
         """Collective."""
+        tiers = Tiers.of(scene)
+        each = cls._of_boundaries(tiers or scene, gmres, scheduler)
+        if not tiers:
+            return each
+        solved = SolvedTiers(tiers, each.cells, each.channels)
+        return cls(scene, solved.seen_cells(), each.ports, solved.seen_channels, solved)
+
+    @classmethod
+    def _of_boundaries(cls, scene: Scene, gmres: Gmres, scheduler: Scheduler) -> "Cells":
         accuracy, cells = scene.accuracy.algebra, load_cells(scene, gmres, scheduler)
         with scheduler.stage("ports"):
             wavenumbers = scene.illumination.wavenumbers.tolist()
@@ -62,6 +76,11 @@ class Cells:
             }
         return cls(scene, [cells[kind] for kind in range(len(cells))], ports, Stack(channels))
 
+    @property
+    def switched(self) -> slice:
+        """The part of the row's interface that a defect switches off."""
+        return self.tiers.switched if self.tiers else slice(0, len(self.cells[ROW].rows))
+
     def tests(self, kind: int) -> Sided:
         return self.scene.boundaries[kind].tests[self.cells[kind].rows]
 
@@ -76,6 +95,19 @@ class Cells:
             m * self.scene.layout.period,
         )
         return coupling(target, source, shift, self.cells[kind].rows[rows], self.cells[other].columns)
+
+    def past_home(self, kind: int, m: int) -> tuple[Array, Array]:
+        """As `coupling` to a defect from the row and back, in a cell whose home tier is switched off."""
+        row, own, boundaries = self.cells[ROW], self.cells[kind], self.scene.boundaries
+        shift, rows = m * self.scene.layout.period, np.delete(np.arange(len(row.rows)), self.switched)
+        columns = np.unique(sparse.coo_array(row.scattering[:, rows]).row)
+        arriving = np.zeros((len(own.rows), len(row.columns)), complex)
+        leaving = np.zeros((len(row.rows), len(own.columns)), complex)
+        arriving[:, columns] = coupling(
+            boundaries[kind], boundaries[ROW], shift, own.rows, row.columns[columns]
+        )
+        leaving[rows] = coupling(boundaries[ROW], boundaries[kind], -shift, row.rows[rows], own.columns)
+        return arriving, leaving
 
     def nothing_incoming(self) -> dict[int, Array]:
         """By kind, zeros (defects, rows, waves)."""

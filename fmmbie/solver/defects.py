@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fmmbie.floquet.core import Core
+from fmmbie.floquet.tiered import Window
 from fmmbie.meshing.layout import ROW, VACANT
 from fmmbie.numerics.arrays import Array, groups
 from fmmbie.solver.cell import Cells
@@ -21,6 +22,7 @@ class Numbering:
     active: Array  # the cells that a defect or a source forces
     interface: int
     size: int  # of a cell's state: its interface and its channels
+    switched: slice  # the part of the interface that a defect switches off
     first: Array  # of each defect's unknowns, and then their total
 
     @classmethod
@@ -31,7 +33,8 @@ class Numbering:
             np.concatenate([layout.cells, beside, scene.lit_cells, scene.illumination.boxed.cell])
         )
         outputs = np.array([*(len(cell.columns) for cell in cells.cells), 0])[layout.kinds]
-        return cls(active, interface, interface + len(cells.channels), np.cumsum([0, *(interface + outputs)]))
+        first = np.cumsum([0, *(cells.switched.stop - cells.switched.start + outputs)])
+        return cls(active, interface, interface + len(cells.channels), cells.switched, first)
 
     def place(self, cells: Array) -> Array:
         return np.searchsorted(self.active, cells)
@@ -40,16 +43,19 @@ class Numbering:
         """(cells, interface): places in the state."""
         return self.size * self.place(cells)[:, None] + np.arange(self.interface)
 
+    def on_switched(self, cells: Array) -> Array:
+        return self.on_interface(cells)[:, self.switched]
+
     def on_channels(self, cells: Array) -> Array:
         return self.size * self.place(cells)[:, None] + np.arange(self.interface, self.size)
 
     def switches(self, defects: Array) -> Array:
-        """(defects, interface): the places of their g among the unknowns."""
-        return self.first[defects, None] + np.arange(self.interface)
+        """(defects, switched): the places of their g among the unknowns."""
+        return self.first[defects, None] + np.arange(self.switched.stop - self.switched.start)
 
     def strengths(self, defects: Array) -> Array:
         """(defects, columns): the places of their q. They are all of one kind."""
-        start = self.first[defects] + self.interface
+        start = self.first[defects] + self.switched.stop - self.switched.start
         return start[:, None] + np.arange(self.first[defects[0] + 1] - start[0])
 
 
@@ -87,6 +93,11 @@ class Links:
         contacts = [np.zeros((len(defects), 0), int)]
         for m in cells.scene.shifts.tolist():
             other = int(layout.kind(where[0] + m))
+            if cells.tiers and other != ROW:  # a defect's other tiers are the row's
+                arriving, leaving = cells.past_home(kind, m)
+                background.append(numbering.on_interface(where + m))
+                emit.append(leaving * np.exp(shift * m))
+                from_background.append(arriving @ cells.cells[ROW].scattering * np.exp(-shift * m))
             if not m or other == VACANT:
                 continue
             arriving = cells.coupling(kind, other, m) * np.exp(-shift * m)
@@ -100,7 +111,7 @@ class Links:
         places = numbering.strengths(defects), np.hstack(background), np.hstack(contacts)
         return cls(kind, defects, *places, np.vstack(emit), np.hstack(from_background + from_defects))
 
-    def on_core(self, numbering: Numbering, core: Core) -> "Links":
+    def on_core(self, numbering: Numbering, core: Core | Window) -> "Links":
         """The same links to states that have only the core's channels."""
         channels, narrow = numbering.size - numbering.interface, replace(numbering, size=core.size)
         cell, within = np.divmod(self.background, numbering.size)

@@ -88,7 +88,8 @@ def _choosers(shares: dict[Side, Share], communicator: Communicator) -> dict[Sid
 def _first_height(scene: Scene, ports: PortStack, kind: int, candidates: int) -> int:
     """Neighbours see about as much of a cell as the far cells see of its box, and more if it is crowded."""
     share = min(1, -np.log10(scene.accuracy.algebra) / FULL_DIGITS)
-    crowded = min(1.3 * candidates + 8, 0.65 * len(ports) + 5 * share * np.sqrt(candidates))
+    seen = sum(len(own) for medium, own in ports.parts.items() if medium in scene.boundaries[kind].panels_in)
+    crowded = min(1.3 * candidates + 8, 0.65 * seen + 5 * share * np.sqrt(candidates))
     return int(max(FIRST_SKETCH * share, crowded))
 
 
@@ -179,6 +180,7 @@ class _Couplings:
             self.scene.boundaries[kind],
             self.candidates[kind, ROWS],
         )
+        kind = self.scene.kind_of(kind)
         cells = self.scene.lit_cells if kind == ROW else self.scene.layout.cells_of[kind]
         tests = boundary.tests[rows]
         traces = np.hstack(

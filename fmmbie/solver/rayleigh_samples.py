@@ -27,7 +27,7 @@ def on_lines(scene: Scene, boundary: Boundary, density: SplitMatrix, scheduler: 
         # The plain rule holds, so each rank sums its own rows.
         sources, tests = boundary.sources[density.rows], Sided.of(Functionals.plain(targets), media)
         for part in chunks(z.size * bool(len(sources)), BLOCK_ENTRIES / max(1, len(sources))):
-            field[part] = sided.matrix(boundary.wavenumbers, tests[part], sources) @ density.values
+            field[part] = density.read_by(sided.matrix(boundary.wavenumbers, tests[part], sources))
     else:
         own = np.array_split(np.arange(z.size), ranks.size)[ranks.rank]
         for part in chunks(width, BLOCK_ENTRIES / boundary.size):

@@ -44,7 +44,7 @@ class TransparentBoundary:
             slice(*numbering.first[[self._defects[0], self._defects[-1] + 1]]) if self._runs else slice(0, 0)
         )
         self._switches = numbering.switches(self._defects).ravel()
-        self._switched = numbering.on_interface(cells.scene.layout.cells[self._defects]).ravel()
+        self._switched = numbering.on_switched(cells.scene.layout.cells[self._defects]).ravel()
         self._links: list[Links] = []
 
     def source_forcing(self) -> Array:

@@ -74,7 +74,7 @@ def _block(
 ) -> Array:
     """This rank's columns of the equations of a run of defects. Each has its `links`, and its row in them."""
     start, count = numbering.first[run[0]], numbering.first[run[-1] + 1] - numbering.first[run[0]]
-    switched, switches = numbering.on_interface(cells.scene.layout.cells[run]), numbering.switches(run)
+    switched, switches = numbering.on_switched(cells.scene.layout.cells[run]), numbering.switches(run)
     used = np.unique(np.concatenate([switched.ravel(), *(link.background[i] for link, i in links)]))
     own = start + np.arange(count)[team.run_of(count)]
 

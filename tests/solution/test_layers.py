@@ -168,3 +168,17 @@ def test_the_period_is_arbitrary_where_there_is_no_row(centre):
     layers, waves = flat(Penetrable(2 + 0.5j), AIR).layers, [PlaneWave(60), ABOVE]
     fields = (solve(Structure((), {0: slit}, period, layers=layers), waves, 3.0, 1e-6) for period in (1, 1.7))
     assert misfit(*(solution(POINTS) for solution in fields), waves) < 2e-6
+
+
+def test_a_hard_plane_has_no_wood_anomaly_of_its_own():
+    """The period is a wavelength, so two orders graze. A bump is half of a rod with its image."""
+    bump, wave, points = Obstacle(Circle(0.2), Hard()), PlaneWave(90), POINTS[POINTS[:, 1] > 0]
+    ground = solve(Structure((), {0: bump}, 1, layers=[Layer(0, Hard())]), wave, 2 * np.pi, 1e-10)
+    rod = solve(Structure(defects={0: bump}), wave, 2 * np.pi, 1e-12)
+    assert relative(ground(points), rod(points) + rod(points * [1, -1])) < 1e-10
+    assert relative(ground.far_field([90, 20]), rod.far_field([90, 20]) + rod.far_field([-90, -20])) < 1e-10
+
+
+def test_an_obstacle_of_the_medium_round_it_is_no_defect():
+    unseen = replace(flat(GLASS), defects={0: Obstacle(Circle(0.1), GLASS, (0, -0.3))})
+    assert not solve(unseen, PlaneWave(60), 3.0, 1e-6).far_field([90, 250]).any()

@@ -16,6 +16,7 @@ from fmmbie.floquet.ports import Box, Ports
 from fmmbie.floquet.problem import CellProblem
 from fmmbie.floquet.rule import Rule
 from fmmbie.floquet.stack import PortStack
+from fmmbie.floquet.tiered import AnyProblem, Pair, TieredProblem
 from fmmbie.meshing.illumination import Illumination
 from fmmbie.meshing.layout import ROW, Layout
 from fmmbie.meshing.scene import Scene
@@ -25,7 +26,7 @@ from fmmbie.potentials.sided import Sided
 from fmmbie.problem.settings import Accuracy
 from fmmbie.problem.structure import Structure
 from fmmbie.runtime.scheduler import Scheduler
-from fmmbie.runtime.split_matrix import SplitMatrix
+from fmmbie.runtime.split_matrix import SplitMatrix, StaggeredMatrix
 from fmmbie.solution.diagnostics import Diagnostics
 from fmmbie.solution.stored.boundaries import read_boundaries, trace_scale
 from fmmbie.solution.stored.format1 import upgraded
@@ -102,8 +103,7 @@ def _row(tree: Tree, scene: Scene, defects: dict[int, SplitMatrix], scheduler: S
     ports = PortStack(
         {m: Ports(k[m], scene.boxes[m], own["ports"], own["proxies"]) for m, own in media.items()}
     )
-    maps = tree["neighbours"], [own["channels"] for own in media.values()], tree["outward"], tree["inward"]
-    problem = CellProblem.of(ports, *maps, scene.accuracy.algebra, scheduler)
+    response, problem = _maps(tree, scene, ports, [own["channels"] for own in media.values()], scheduler)
     modes = [
         (Mode(float(beta[0]), state[0]), Mode(float(beta[1]), state[1]))
         for beta, state in zip(tree["modes"]["beta"], tree["modes"]["state"], strict=True)
@@ -111,7 +111,7 @@ def _row(tree: Tree, scene: Scene, defects: dict[int, SplitMatrix], scheduler: S
     return RowField(
         scene,
         scheduler,
-        Background(scene, scheduler, tests, _density(scene, ROW, tree["response"], scheduler), problem),
+        Background(scene, scheduler, tests, response, problem),
         QuasiPeriodic(
             periodic["wave"],
             Bloch(phases, periodic["beta"], periodic["right"], periodic["left"]),
@@ -121,7 +121,27 @@ def _row(tree: Tree, scene: Scene, defects: dict[int, SplitMatrix], scheduler: S
         modes,
         [_integral(integral, phases) for integral in tree["integrals"].values()],
         defects,
+        {int(kind): np.asarray(places) for kind, places in tree.get("borrowed", {}).items()},
     )
+
+
+def _maps(
+    tree: Tree, scene: Scene, ports: PortStack, channels: list[Array], scheduler: Scheduler
+) -> tuple[SplitMatrix, AnyProblem]:
+    """X and the cell problem, whole or by tiers."""
+    response = _density(scene, ROW, tree["response"], scheduler)
+    if "tiers" not in tree:
+        maps = tree["neighbours"], channels, tree["outward"], tree["inward"]
+        return response, CellProblem.of(ports, *maps, scene.accuracy.algebra, scheduler)
+
+    def blocks(name: str) -> dict[Pair, Array]:
+        pairs = (key.split(",") for key in tree[name])
+        return {(int(a), int(b)): np.asarray(tree[name][f"{a},{b}"]) for a, b in pairs}
+
+    marks, tier = (np.asarray(tree["tiers"][name]) for name in ("marks", "of_unknown"))
+    by_tiers = blocks("neighbours"), channels, blocks("outward"), blocks("inward")
+    problem = TieredProblem.of(ports, marks, *by_tiers, scheduler)
+    return StaggeredMatrix(response.height, response.rows, response.values, marks, tier), problem
 
 
 def _integral(tree: Tree, phases: Array) -> BlochIntegral:

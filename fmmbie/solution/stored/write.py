@@ -8,9 +8,10 @@ from fmmbie.fields.field import Field
 from fmmbie.fields.lone import LoneField
 from fmmbie.fields.row import RowField
 from fmmbie.floquet.integral import BlochIntegral
+from fmmbie.floquet.problem import CellProblem
 from fmmbie.meshing.layout import ROW
 from fmmbie.meshing.scene import Scene
-from fmmbie.runtime.split_matrix import SplitMatrix
+from fmmbie.runtime.split_matrix import SplitMatrix, StaggeredMatrix
 from fmmbie.solution.diagnostics import Diagnostics
 from fmmbie.solution.stored.boundaries import trace_scale, write_boundaries
 from fmmbie.solution.stored.schema import FORMAT_VERSION, SplitArray, Tree, as_json, as_pairs
@@ -98,10 +99,7 @@ def _row(field: RowField) -> Tree:
             str(medium): {"ports": own.points, "proxies": own.proxies, "channels": channels}
             for (medium, own), channels in zip(ports.parts.items(), problem.channels, strict=True)
         },
-        "response": _traces(field, ROW, background.response, problem.interface),
-        "neighbours": problem.neighbours,
-        "outward": problem.outward,
-        "inward": problem.inward,
+        **_maps(field),
         "quasi_periodic": {
             "wave": periodic.wave,
             "beta": periodic.bloch.beta,
@@ -122,6 +120,22 @@ def _row(field: RowField) -> Tree:
             "grazing": known.grazing,
             "drift": known.drift,
         },
+    }
+
+
+def _maps(field: RowField) -> Tree:
+    """X and the cell problem's matrices, whole or by tiers."""
+    problem, response = field.background.problem, field.background.response
+    if isinstance(problem, CellProblem):
+        maps = {"neighbours": problem.neighbours, "outward": problem.outward, "inward": problem.inward}
+        return {"response": _traces(field, ROW, response, problem.interface), **maps}
+    assert isinstance(response, StaggeredMatrix)
+    blocks = {"neighbours": problem.neighbours, "outward": problem.outward, "inward": problem.inward}
+    return {
+        "response": _traces(field, ROW, response.packed, response.packed.shape[1]),
+        "tiers": {"marks": problem.marks, "of_unknown": response.block},
+        "borrowed": {str(kind): places for kind, places in field.borrowed.items()},
+        **{name: {f"{a},{b}": block for (a, b), block in own.items()} for name, own in blocks.items()},
     }
 
 

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import sindg
 
 from fmmbie.fields.field import Field
 from fmmbie.fields.lone import far_pattern, radiated
@@ -164,28 +165,33 @@ class RowField(Field):
         if not self.integrals or not len(degrees):
             return np.zeros((len(degrees), self.waves), complex)
         (integral,) = self.integrals
-
-        def phases(cells: Array, part: Array | slice = slice(None)) -> Array:
-            return np.exp(-1j * bloch.beta[part, None] * cells)
+        local = self._local_pattern(medium, degrees, bloch)
+        if (level := scene.layout.hard_plane) is not None:
+            # There the cell problem is singular at grazing, but the row's part is exactly the rest's image.
+            delay = np.exp(-2j * scene.k * level * sindg(degrees))[:, None]
+            return local + delay * self._local_pattern(medium, -degrees, bloch)
 
         def forcing(part: Array) -> Array:
-            mix = np.tensordot(phases(integral.cells, part), integral.mix, 1)
+            mix = np.tensordot(np.exp(-1j * bloch.beta[part, None] * integral.cells), integral.mix, 1)
             own, remote = np.split(mix, [integral.forcings.shape[1]], axis=1)
             forcing = integral.forcings @ own
             forcing[:, :interface] += background.remote_traces(bloch[part]) @ remote
             return forcing
 
-        incoming = solve_cells(
-            background.problem, background.towards(bloch, degrees), forcing, self.scheduler
-        )
-        incoming = incoming[:, :interface]
-        pattern = (radiated(scene.boundaries[ROW], medium, background.response, degrees)[:, None] @ incoming)[
-            :, 0
-        ]
+        incoming = solve_cells(background.problem, bloch, forcing, self.scheduler)[:, :interface]
+        of_row = radiated(scene.boundaries[ROW], medium, background.response, degrees)[:, None] @ incoming
+        return local + self.scheduler.communicator.sum(of_row[:, 0])
+
+    def _local_pattern(self, medium: int, degrees: Array, bloch: Bloch) -> Array:
+        """Of the defects, sources and beams alone."""
+        scene, pattern = self.scene, np.zeros((len(degrees), self.waves), complex)
+
+        def phases(cells: Array) -> Array:
+            return np.exp(-1j * bloch.beta[:, None] * cells)
+
         for kind, density in self.defects.items():
-            each = radiated(scene.boundaries[kind], medium, density, degrees).reshape(
-                len(degrees), -1, self.waves
-            )
+            each = radiated(scene.boundaries[kind], medium, density, degrees)
+            each = each.reshape(len(degrees), -1, self.waves)
             pattern += (phases(scene.layout.cells_of[kind])[:, None] @ each)[:, 0]
         pattern = self.scheduler.communicator.sum(pattern)
         sources, k = scene.illumination.sources, scene.illumination.wavenumbers[medium]

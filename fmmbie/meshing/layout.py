@@ -9,7 +9,7 @@ from fmmbie.numerics.arrays import Array, groups
 from fmmbie.painting.edges import Painting, Placed
 from fmmbie.painting.painter import Painter
 from fmmbie.painting.stack import Stack, Surface
-from fmmbie.problem.materials import COVER, Material
+from fmmbie.problem.materials import COVER, Hard, Material
 from fmmbie.problem.structure import Contents, Structure
 
 ROW, VACANT = 0, -1  # kinds of cell; the other defects count from 1
@@ -91,11 +91,12 @@ class Layout:
         return self.strata[-1]
 
     @cached_property
-    def is_bare_plane(self) -> bool:
-        """Whether the row is one flat surface, with no obstacle."""
-        if len(self.surfaces) != 1 or self.contents[ROW]:
-            return False
-        return not np.ptp(self.surfaces[0].figure.shape.outline(64).imag)
+    def hard_plane(self) -> float | None:
+        """Its height, if the row is a flat hard ground and nothing else."""
+        if len(self.surfaces) != 1 or self.contents[ROW] or self.media[self.bottom] != Hard():
+            return None
+        y = self.surfaces[0].figure.shape.outline(64).imag
+        return None if np.ptp(y) else float(y[0])
 
     @cached_property
     def cells_of(self) -> dict[int, Array]:

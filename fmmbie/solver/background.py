@@ -145,7 +145,7 @@ class Background:
         A grazing order is a free wave over a hard plane, so rounding would excite it without bound. But a
         bare plane sends nothing into any order except the mirror's, and that one is left as it is.
         """
-        if not self.scene.layout.is_bare_plane:
+        if self.scene.layout.hard_plane is None:
             return bloch
         within = self.scene.accuracy.algebra + 8 * EPSILON * abs(self.scene.phase)
         return bloch.unlit(abs(self.scene.phase) * sindg(degrees) ** 2 > 4 * within, within)

@@ -176,7 +176,15 @@ def test_a_hard_plane_has_no_wood_anomaly_of_its_own():
     ground = solve(Structure((), {0: bump}, 1, layers=[Layer(0, Hard())]), wave, 2 * np.pi, 1e-10)
     rod = solve(Structure(defects={0: bump}), wave, 2 * np.pi, 1e-12)
     assert relative(ground(points), rod(points) + rod(points * [1, -1])) < 1e-10
-    assert relative(ground.far_field([90, 20]), rod.far_field([90, 20]) + rod.far_field([-90, -20])) < 1e-10
+    angles = np.array([90, 20, 1e-7, 0, 180])
+    assert relative(ground.far_field(angles), rod.far_field(angles) + rod.far_field(-angles)) < 1e-10
+
+
+def test_the_far_field_of_a_groove_in_a_raised_hard_plane_is_reciprocal():
+    ground = Structure((), {2: Obstacle(Circle(0.2), AIR, (0, 0.1))}, 1, layers=[Layer(0.1, Hard())])
+    solution = solve(ground, [PointSource((2, 0)), PlaneWave(65)], 3.3, 1e-6)
+    want = solution((2, 0))[1] * np.exp(0.25j * np.pi) / np.sqrt(8 * np.pi * 3.3)
+    assert solution.far_field(180 - 65)[0] == pytest.approx(want, rel=1e-6)
 
 
 def test_an_obstacle_of_the_medium_round_it_is_no_defect():

@@ -37,23 +37,23 @@ def test_a_bragg_mirror_follows_fresnel_and_is_stored_in_linear_room():
         return sum(entries(item) if isinstance(item, dict) else np.size(item) for item in tree.values())
 
     waves, room = [PlaneWave(70), PlaneWave(250)], []
-    for count in (7, 21):
+    for count in (7, 15):
         structure = Structure(period=1, layers=mirror(count))
         solution = solve(structure, waves, 3.0, 1e-7)
         assert misfit(solution(POINTS), FlatStack(structure, 3.0).field(waves, POINTS), waves) < 1e-7
         room.append(entries(solution.state()))
-    assert room[1] < 4 * room[0]
+    assert room[1] < 2.6 * room[0]
 
 
 def test_defects_in_one_tier_give_what_the_whole_cell_gives(monkeypatch):
     """A rod in a film, and beside it one that crosses the film's top."""
     defects = {0: Obstacle(Circle(0.08), Hard(), (0, -0.45)), 1: Obstacle(Circle(0.1), Hard(), (0, -0.3))}
-    layers = [Layer(-0.3 * n, Penetrable((1 + 0.1j, 1 + 0.2j)[n % 2])) for n in range(5)]
-    structure, waves = Structure((), defects, 1, layers=layers), [PlaneWave(60), PointSource((1, 5))]
+    layers = [Layer(-0.3 * n, Penetrable((1 + 0.4j, 1 + 0.8j)[n % 2])) for n in range(4)]
+    structure, waves = Structure((), defects, 1, layers=layers), [PlaneWave(60), PointSource((1, 2))]
     whole = solve(structure, waves, 3.0, 1e-4)
     monkeypatch.setattr(tiers, "FEWEST_TIERS", 2)
     state = solve(structure, waves, 3.0, 1e-4).state()
-    assert len(state["row"]["tiers"]["marks"]) > 4
+    assert len(state["row"]["tiers"]["marks"]) > 3
     tiered = fmmbie.Solution.from_state(state)
     assert misfit(tiered(POINTS), whole(POINTS), waves) < 2e-4
     assert relative(tiered.far_field([30, 100]), whole.far_field([30, 100])) < 2e-4

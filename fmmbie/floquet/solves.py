@@ -13,6 +13,7 @@ from fmmbie.runtime.checkpoint import Checkpoint
 from fmmbie.runtime.scheduler import Scheduler
 
 PHASES_TO_A_ROUND = 16  # on all ranks together; each round reads all the lattice sum's terms
+FEWEST_TO_A_RANK = 3  # in a round, which ends in messages
 
 
 def each_batch(
@@ -27,7 +28,7 @@ def each_batch(
     if len(bloch):
         scheduler.expect(len(bloch))
     with scheduler.shared(("cell solves", scheduler.next_round()), parts=len(bloch)):
-        for turn in chunks(most, max(problem.batch, -(-PHASES_TO_A_ROUND // communicator.size))):
+        for turn in chunks(most, max(problem.batch, FEWEST_TO_A_RANK, -(-PHASES_TO_A_ROUND // communicator.size))):
             own = mine[turn]
             systems = problem.at(bloch[own], ports)
             for part in chunks(len(own), problem.batch):

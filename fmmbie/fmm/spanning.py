@@ -10,6 +10,7 @@ from fmmbie.numerics.pivoted_qr import pivot_rows
 from fmmbie.runtime.scheduler import Scheduler
 
 FIELDS_TO_A_TASK = 420  # enough that a run of them has a few times fewer in its skeleton
+PIECE_ENTRIES = 2**18  # of the fields, at a time
 OVERSAMPLING = 6  # about how many proxies there are for each field that is needed
 
 Fields = Callable[[Array], Array]  # (proxies, fields), for the fields with those numbers
@@ -31,7 +32,8 @@ def spanning(
         return _matched(kept, values[:, kept])
 
     def thinned(run: Array) -> tuple[Array, Array]:
-        sketch = mixed(fields(run), height, (height,))
+        parts = chunks(len(run), PIECE_ENTRIES / proxies)
+        sketch = np.hstack([mixed(fields(run[part]), height, (height,)) for part in parts])
         kept = Skeleton.of(sketch, accuracy / 2).kept
         return run[kept], sketch[:, kept]
 

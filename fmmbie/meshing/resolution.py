@@ -24,6 +24,7 @@ SPARE_DIGITS = 1.2  # by which the error beside a corner zone is below DYADIC to
 HIGHER_ORDERS = (12, 16, 24, 32)  # which take fewer nodes to a wavelength
 NODES_TO_DOUBLE = 64  # an unknown's corrections grow with the order, and at this one double its cost
 MANY_PANELS = 10  # with fewer, trying another order takes longer than it could save
+PLENTY = 100  # panels to an arc
 SAMPLED = 3  # obstacles on which orders are compared
 GRADING = 0.125  # of a panel, that is cut off towards a weak corner
 MOST_GRADINGS = 2  # past this, a corner zone has fewer panels
@@ -124,11 +125,16 @@ class Resolution:
         """Whether many panels, and a third of them or more, are there for the waves."""
         length = self.wave_length(look)
         count = look.perimeter / length
-        return length < self.longest and count > MANY_PANELS and 3 * count > len(self.cut(look).arc)
+        return length < self.longest and count > MANY_PANELS and 3 * count > self._panels(look)
 
     def _cost(self, looks: Sequence[Look]) -> float:
-        nodes = self.order * sum(len(self.cut(look).arc) for look in looks)
+        nodes = self.order * sum(map(self._panels, looks))
         return nodes * (1 + self.order / NODES_TO_DOUBLE)
+
+    def _panels(self, look: Look) -> float:
+        """About how many the edge gets. Where the waves need very many, its shape adds few."""
+        count = look.perimeter / min(self.longest, self.wave_length(look))
+        return count if count > PLENTY * len(look.shape.corners) else len(self.cut(look).arc)
 
 
 def index_along(material: Material, other: Material = COVER) -> float:

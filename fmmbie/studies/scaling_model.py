@@ -14,6 +14,7 @@ MODEL_RANKS = tuple(2**i for i in range(11))
 LATENCY = 5e-6  # seconds for each level of a collective's tree
 BANDWIDTH = 5e9  # bytes a second into one rank
 FLOPS = 4e10  # of one core, in a matrix product
+LOSS = 0.1  # of a divided task, with each doubling of its ranks: parts are uneven, and small products slow
 TOP_PRODUCTS = 3  # for each right-hand side: two in the preconditioner, and one in the FMM
 
 
@@ -60,15 +61,14 @@ class Model:
 
 
 def makespan(tasks: Sequence[float], parts: Sequence[int], ranks: int) -> float:
-    """The seconds that a round takes, if task i divides into `parts[i]` equal ones.
+    """The seconds that a round takes, if task i divides into `parts[i]` nearly equal ones.
 
     Whole tasks are dealt longest first to the idlest rank.
     """
     if max(parts, default=1) > 1:
-        slowest = max(
-            task * math.ceil(count / ranks) / count for task, count in zip(tasks, parts, strict=True)
-        )
-        return max(slowest, sum(tasks) / ranks)
+        counts = np.array(parts)
+        work = np.array(tasks) * (1 + LOSS * np.log2(np.minimum(counts, ranks)))
+        return float(max(np.max(work * np.ceil(counts / ranks) / counts), work.sum() / ranks))
     loads = [0.0] * ranks
     for seconds in sorted(tasks, reverse=True):
         heapq.heapreplace(loads, loads[0] + seconds)

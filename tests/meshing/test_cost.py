@@ -12,9 +12,9 @@ SCALE = Path(__file__).parents[1] / "cases/scale"
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
-def test_check_predicts_the_memory_of_a_rank(main, command, ranks):
+def test_check_predicts_the_memory_of_a_rank(command, ranks):
     case = SCALE / "stars-k100.toml"
-    predicted = json.loads(main("check", case, "--ranks", ranks, "--json").out)["bytes_per_rank"]
+    predicted = json.loads(command("check", case, "--ranks", ranks, "--json").stdout)["bytes_per_rank"]
     report = json.loads(command("solve", case, "--json", ranks=ranks).stdout)["report"]
     assert predicted == pytest.approx(max(report["profile"]["peak_bytes"]), rel=0.5)
 

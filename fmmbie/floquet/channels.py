@@ -36,7 +36,9 @@ class Channels:
         def probed(some: Array) -> Array:
             return ports.probe(every[some], 1)
 
-        _, proxies, fields = spanning(probed, len(every), len(ports.proxies), accuracy, scheduler)
+        _, proxies, fields = spanning(
+            probed, len(every), len(ports.proxies), 0.75 * len(ports.proxies), accuracy, scheduler
+        )
         return cls(ports, ports.charges_of(fields), proxies, lu_of(fields[proxies]))
 
     def __len__(self) -> int:

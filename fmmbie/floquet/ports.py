@@ -20,6 +20,7 @@ from fmmbie.runtime.scheduler import Scheduler
 
 NEAR_RADIANS = 20  # a phase that rounding leaves within a few units of the last digit
 NEAR_DECAY = 20  # e-foldings, which are multiplied in and out again
+OVERSAMPLING = 6  # about how many proxies there are for each port
 LEAST_GAP = 0.6  # in periods, between a box and the nearest far one; closer costs ports, farther neighbours
 
 
@@ -62,7 +63,12 @@ class Ports:
             cls(k, box, candidates, proxies),
         )
         kept, matched, _ = spanning(
-            lambda some: trial.probe(sources[some], 1), len(sources), len(proxies), accuracy, scheduler
+            lambda some: trial.probe(sources[some], 1),
+            len(sources),
+            len(proxies),
+            len(proxies) / OVERSAMPLING,
+            accuracy,
+            scheduler,
         )
         return cls(k, box, candidates[kept], proxies[matched])
 

@@ -28,7 +28,9 @@ def each_batch(
     if len(bloch):
         scheduler.expect(len(bloch))
     with scheduler.shared(("cell solves", scheduler.next_round()), parts=len(bloch)):
-        for turn in chunks(most, max(problem.batch, FEWEST_TO_A_RANK, -(-PHASES_TO_A_ROUND // communicator.size))):
+        for turn in chunks(
+            most, max(problem.batch, FEWEST_TO_A_RANK, -(-PHASES_TO_A_ROUND // communicator.size))
+        ):
             own = mine[turn]
             systems = problem.at(bloch[own], ports)
             for part in chunks(len(own), problem.batch):

@@ -75,13 +75,10 @@ class Inverse:
             factors.append(factor)
             responses.append(response)
             scattering[c] = columns[c].gather(response)
-        size = plan.communicator.gather(sum(len(scattering[root]) for root in tree.roots))
-        system = np.concatenate(
-            [
-                np.zeros((0, sum(size)), complex),
-                *(scattering[root] @ block for root, block in zip(tree.roots, plan.top, strict=True)),
-            ]
-        )
+        ends = np.cumsum([0, *(len(scattering[root]) for root in tree.roots)])
+        system = np.empty((ends[-1], sum(plan.communicator.gather(ends[-1]))), complex)
+        for root, block, own in zip(tree.roots, plan.top, np.split(system, ends[1:]), strict=False):
+            np.matmul(scattering[root], block, out=own)
         system[np.arange(len(system)), plan.first_column + np.arange(len(system))] += 1
         return cls(plan, factors, responses, SplitInverse.of(system, plan.communicator))
 

@@ -9,8 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fmmbie.fmm.compression import COLUMNS, ROWS, Compression, Kernel, stack
-from fmmbie.numerics.arrays import Array
+from fmmbie.numerics.arrays import Array, chunks
 from fmmbie.runtime.communicator import Communicator
+
+TOP_PIECE = 1024  # columns that are formed at a time
 
 
 @dataclass(frozen=True)
@@ -43,9 +45,10 @@ class Plan:
         )
         every, top = np.concatenate(everyones), []
         for root in tree.roots:
-            apart = ~np.isin(every, columns[root])
+            apart = np.flatnonzero(~np.isin(every, columns[root]))
             top.append(np.zeros((len(rows[root]), len(every)), complex))
-            top[-1][:, apart] = kernel.block(rows[root], every[apart])
+            for part in chunks(len(apart), TOP_PIECE):
+                top[-1][:, apart[part]] = kernel.block(rows[root], every[apart[part]])
         return cls(compression, blocks, top, sum(map(len, everyones[: communicator.rank])), communicator)
 
     def apply(self, x: Array) -> Array:

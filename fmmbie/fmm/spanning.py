@@ -11,20 +11,20 @@ from fmmbie.runtime.scheduler import Scheduler
 
 FIELDS_TO_A_TASK = 420  # enough that a run of them has a few times fewer in its skeleton
 PIECE_ENTRIES = 2**18  # of the fields, at a time
-OVERSAMPLING = 6  # about how many proxies there are for each field that is needed
 
 Fields = Callable[[Array], Array]  # (proxies, fields), for the fields with those numbers
 
 
 def spanning(
-    fields: Fields, count: int, proxies: int, accuracy: float, scheduler: Scheduler
+    fields: Fields, count: int, proxies: int, guess: float, accuracy: float, scheduler: Scheduler
 ) -> tuple[Array, Array, Array]:
     """Of `count` fields: a few that span all, the proxies that tell those apart, and their values.
 
-    Neighbours are much alike, so the ranks first thin out runs of them. Collective.
+    Neighbours are much alike, so the ranks first thin out runs of them. A `guess` of how many are
+    needed, on the high side, saves time. Collective.
     """
     runs = [np.arange(count)[part] for part in chunks(count, FIELDS_TO_A_TASK)]
-    height = FIRST_SKETCH + proxies // OVERSAMPLING
+    height = FIRST_SKETCH + int(guess)
 
     def directly(run: Array) -> tuple[Array, Array, Array]:
         values = fields(run)

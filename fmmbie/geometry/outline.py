@@ -9,11 +9,12 @@ import numpy as np
 from fmmbie.geometry.locate import overlapping
 from fmmbie.geometry.panels import Panels
 from fmmbie.geometry.points import Points
-from fmmbie.numerics.arrays import Array, spans
+from fmmbie.numerics.arrays import Array, groups, spans
 
 CLOSED, JOINT = -2, -1  # how an edge ends, if not at a junction. At a joint it goes on in the next cell
 SMOOTH = 1e-9  # radians: where the tangent turns by less there is no corner
 ENDS = np.array([-1.0, 1.0])
+PAIRS_AT_A_TIME = 2**16  # of a ray and a segment
 
 
 @dataclass(frozen=True)
@@ -202,8 +203,11 @@ class Outline:
         a, b = self.polyline
         order = np.argsort(z.real)
         low, high = (np.searchsorted(z.real[order], end(a.real, b.real)) for end in (np.minimum, np.maximum))
-        segment, place = spans(low, high - low)
-        point, a, b = order[place], a[segment], b[segment]
-        crossed = a.imag + (z.real[point] - a.real) / (b - a).real * (b - a).imag > z.imag[point]
-        steps = np.diff(self.sides)[self.body[segment // (self.panels.order + 1)], 0]
-        return np.bincount(point, crossed * np.sign((a - b).real) * steps, len(z)).astype(int)
+        steps = np.sign((a - b).real) * np.diff(self.sides)[self.body, 0].repeat(self.panels.order + 1)
+        media = np.zeros(len(z))
+        for _, some in groups(np.cumsum(high - low) // PAIRS_AT_A_TIME):
+            segment, place = spans(low[some], (high - low)[some])
+            point, start, end = order[place], a[some[segment]], b[some[segment]]
+            height = start.imag + (z.real[point] - start.real) / (end - start).real * (end - start).imag
+            media += np.bincount(point, (height > z.imag[point]) * steps[some[segment]], len(z))
+        return media.astype(int)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from fmmbie.geometry.outline import CLOSED, Outline
+from fmmbie.geometry.points import Points
 from fmmbie.numerics.arrays import Array, groups, spans
 from fmmbie.potentials.arms import Arm
 from fmmbie.potentials.body import Body, Corrections
@@ -158,7 +159,7 @@ class Boundary:
 
     def _on_nodes(self, strengths: list[list[Functionals]]) -> Sided:
         """From each body's on each of its sides. Where all are solid, the inner side is left out."""
-        panels, count = self.outline.panels, max(map(len, strengths))
+        count = max(map(len, strengths))
 
         def joined(name: str) -> Array:
             each = [np.column_stack([getattr(side, name) for side in own]) for own in strengths]
@@ -166,7 +167,12 @@ class Boundary:
                 [np.hstack([a, 0 * a])[:, :count] if a.shape[1] < count else a for a in each]
             )
 
-        media = self.outline.sides[self.body_of, :count].astype(np.int32)
-        return Sided(
-            panels.nodes[self.node_of], panels.normals[self.node_of], joined("mono"), joined("di"), media
-        )
+        points, normals, media = self._nodes
+        return Sided(points, normals, joined("mono"), joined("di"), media[:, :count])
+
+    @cached_property
+    def _nodes(self) -> tuple[Points, Array, Array]:
+        """For each unknown, its node, the normal there, and the media on both sides."""
+        panels, media = self.outline.panels, self.outline.sides[self.body_of].astype(np.int32)
+        nodes = slice(None) if self.size == len(panels.normals) else self.node_of
+        return panels.nodes[nodes], panels.normals[nodes], media

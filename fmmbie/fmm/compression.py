@@ -12,7 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
-from fmmbie.fmm.rings import WIDE, Ring
+from fmmbie.fmm.rings import WIDE, Disks, Ring
 from fmmbie.fmm.skeleton import Skeleton
 from fmmbie.fmm.tree import Cluster, Tree
 from fmmbie.geometry.points import Points
@@ -21,8 +21,6 @@ from fmmbie.runtime.communicator import Communicator
 
 PARENT_KEEPS = 0.8  # seldom more than this share of what its children kept
 ROWS, COLUMNS = SIDES = 0, 1
-
-Disks = tuple[Array, Array]  # centres and radii
 
 
 class Kernel(Protocol):
@@ -190,8 +188,7 @@ class _Front:
     kernel: Kernel
     own: list[int]
     first_own: int
-    centres: Array
-    radii: Array
+    disks: Disks
     counts: tuple[Array, Array]
     standing: tuple[Array, Array]
 
@@ -225,7 +222,9 @@ class _Front:
             np.concatenate, zip(*everyones, strict=True)
         )
         first_own = sum(len(part[0]) for part in everyones[: communicator.rank])
-        return cls(kernel, own, first_own, centres, radii, (row_counts, column_counts), (rows, columns))
+        return cls(
+            kernel, own, first_own, Disks(centres, radii), (row_counts, column_counts), (rows, columns)
+        )
 
     def ring(
         self, i: int, cluster: Cluster, outside: Disks | None, reach: float, accuracy: float
@@ -233,7 +232,7 @@ class _Front:
         """The cheaper ring for cluster i, and whether it is clear of the disks `outside`."""
 
         def is_clear(ring: Ring) -> bool:
-            return outside is not None and ring.is_clear(*outside, reach)
+            return outside is not None and ring.is_clear(outside, reach)
 
         def cost(ring: Ring) -> int:
             return (ring.proxies + len(self._near(i, ROWS, ring))) * (1 if is_clear(ring) else 2)
@@ -251,21 +250,23 @@ class _Front:
     def others(self, i: int, side: int, own: Array, ring: Ring, is_open: bool) -> tuple[Array, Ring | None]:
         """What the rows or columns `own` of cluster i meet one by one, and the ring if it stands for more."""
         corrected = self.kernel.corrected(own, side == COLUMNS)
-        homes, others = self._homes[1 - side][corrected], np.arange(len(self.centres)) != i
+        homes = self._homes[1 - side][corrected]
         near = np.union1d(self._near(i, 1 - side, ring), corrected[(homes >= 0) & (homes != i)])
-        if is_open or self.counts[1 - side][others].sum() - len(near) > ring.proxies:
+        if is_open or len(self.standing[1 - side]) - self.counts[1 - side][i] - len(near) > ring.proxies:
             return near, ring
-        return self._standing(1 - side, others), None
+        return self._standing(1 - side, np.delete(np.arange(len(self.disks.radii)), i)), None
 
     def _near(self, i: int, side: int, ring: Ring) -> Array:
-        clusters = ring.beyond(self.centres) <= self.radii
-        clusters[i] = False
-        near = self._standing(side, clusters)
+        clusters = np.sort(ring.meets(self.disks))
+        near = self._standing(side, clusters[clusters != i])
         return near[ring.beyond(self.kernel.points[near]) <= 0]
 
-    def _standing(self, side: int, chosen: Array) -> Array:
-        counts = self.counts[side]
-        return self.standing[side][spans((np.cumsum(counts) - counts)[chosen], counts[chosen])[1]]
+    def _standing(self, side: int, clusters: Array) -> Array:
+        return self.standing[side][spans(self._firsts[side][clusters], self.counts[side][clusters])[1]]
+
+    @cached_property
+    def _firsts(self) -> Array:
+        return np.cumsum(self.counts, axis=1) - self.counts
 
     @cached_property
     def _homes(self) -> Array:

@@ -1,6 +1,7 @@
 """Closed curves of proxies round a cluster. Its field on one fixes its field everywhere beyond."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,24 @@ from fmmbie.numerics.arrays import Array
 WIDE = 1.4, 0.95  # for a leaf that has nothing so near
 ROUND = 0.6
 TIGHT = 0.22  # in a crowd; this ring follows the cluster's box
+
+
+@dataclass(frozen=True)
+class Disks:
+    centres: Array
+    radii: Array
+
+    def across(self, x: float, half_width: float) -> Array:
+        """Some disks, among which are all that reach into an upright strip."""
+        order, lefts, rights = self._sorted
+        return order[rights.searchsorted(x - half_width) : lefts.searchsorted(x + half_width, "right")]
+
+    @cached_property
+    def _sorted(self) -> tuple[Array, Array, Array]:
+        """By their left ends: their order, those ends, and the rightmost end so far."""
+        lefts, rights = self.centres.real - self.radii, self.centres.real + self.radii
+        order = np.argsort(lefts)
+        return order, lefts[order], np.maximum.accumulate(rights[order])
 
 
 @dataclass(frozen=True)
@@ -47,11 +66,14 @@ class Ring:
         x, y = np.abs(z.real) - self.half.real, np.abs(z.imag) - self.half.imag
         return np.hypot(np.maximum(x, 0), np.maximum(y, 0)) - self.radius
 
-    def is_clear(self, centres: Array, radii: Array, reach: float) -> bool:
+    def meets(self, disks: Disks, margin: float = 0) -> Array:
+        """Those of the `disks` that come within `margin` of the ring or its inside."""
+        near = disks.across(self.centre.real, self.half.real + self.radius + margin)
+        return near[self.beyond(disks.centres[near]) <= disks.radii[near] + margin]
+
+    def is_clear(self, disks: Disks, reach: float) -> bool:
         """Whether all these disks lie outside the ring, and farther than `reach` from the cluster."""
-        room = radii + max(reach - self.gap, 0)
-        near = np.abs(centres.real - self.centre.real) <= room + (self.half.real + self.radius)
-        return bool((self.beyond(centres[near]) > room[near]).all())
+        return not len(self.meets(disks, max(reach - self.gap, 0)))
 
     @property
     def points(self) -> Points:

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fmmbie.fmm.compression import Compression, Disks, compress
+from fmmbie.fmm.compression import Compression, compress
 from fmmbie.fmm.inverse import Inverse
 from fmmbie.fmm.plan import Plan
+from fmmbie.fmm.rings import Disks
 from fmmbie.fmm.tree import Tree
 from fmmbie.meshing.scene import Scene
 from fmmbie.numerics.arrays import Array, chunks

@@ -12,7 +12,8 @@ from functools import partial
 import numpy as np
 
 from fmmbie.floquet.stack import PortStack
-from fmmbie.fmm.compression import COLUMNS, ROWS, Disks
+from fmmbie.fmm.compression import COLUMNS, ROWS
+from fmmbie.fmm.rings import Disks
 from fmmbie.fmm.skeleton import FIRST_SKETCH, Skeleton, mixed
 from fmmbie.meshing.layout import ROW
 from fmmbie.meshing.scene import Scene
@@ -203,4 +204,4 @@ def outside_disks(scene: Scene, kind: int) -> Disks:
         panels = scene.boundaries[other].outline.panels
         centres.append(panels.middles + m * period)
         radii.append(panels.lengths)  # as far as its corrections go
-    return np.concatenate(centres), np.concatenate(radii)
+    return Disks(np.concatenate(centres), np.concatenate(radii))

@@ -9,6 +9,7 @@ from fmmbie.fmm import fmmlib
 from fmmbie.fmm.compression import COLUMNS, ROWS, compress
 from fmmbie.fmm.inverse import Inverse
 from fmmbie.fmm.plan import Plan
+from fmmbie.fmm.rings import Disks
 from fmmbie.fmm.skeleton import Skeleton
 from fmmbie.fmm.tree import Tree
 from fmmbie.geometry.points import Points
@@ -65,7 +66,7 @@ def test_the_plan_and_its_inverse_match_the_dense_matrix(condition, k, accuracy)
 def test_open_skeletons_serve_for_the_outside_too():
     operator = operator_of([Obstacle(Star(2, 0.15, 5))], 8, 2000)
     boundary, outside = operator.source, Functionals.plain(Points.at([2.4 + 0j, -1 + 3j, 500j]))
-    planned = compressed(operator, 1e-12, (outside.points.z, np.zeros(3)))
+    planned = compressed(operator, 1e-12, Disks(outside.points.z, np.zeros(3)))
     rows, columns = planned.candidates(ROWS), planned.candidates(COLUMNS)
     assert len(rows) < boundary.size / 2
     order = planned.tree.unknowns

@@ -66,7 +66,8 @@ def guided_modes(
     settings, scheduler = Settings(tolerance), Scheduler(Communicator.of(comm))
     scene = Scene.prepare(row, [], k, settings, guides=True)
     if not scene.lossless:
-        key = "wavenumber" if statement.wavenumber.imag else "cover_index" if k.imag else "obstacle"
+        part = "obstacle" if all(layer.boundary.lossless for layer in row.layers) else "layer"
+        key = "wavenumber" if statement.wavenumber.imag else "cover_index" if k.imag else part
         raise InputError(key, "has loss, so no wave is guided for ever; remove the loss")
     if not may_guide(scene.layout):
         return []

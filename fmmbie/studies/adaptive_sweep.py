@@ -53,6 +53,7 @@ class Samples:
     values: Array
     sizes: Array  # against which the tolerance measures each value
     noise: Array  # each step's own relative error
+    guided: Array  # (steps, waves, modes): the share of the power in each mode, or NaN where there is none
 
     def allowed(self, error: float) -> Array:
         return self.sizes * np.maximum(error, NOISE * self.noise)[:, None]
@@ -113,7 +114,8 @@ def _advance(
                 float(np.max(misses / samples.sizes[fresh], initial=0)) if fresh.any() else part.error
             )
             agree = np.all(misses <= samples.allowed(tolerance / FRESH_MARGIN)[fresh])
-            part.finished = bool(agree and fresh.sum() >= FRESH_STEPS[0])
+            trusted = agree and fresh.sum() >= FRESH_STEPS[0]
+            part.finished = bool(trusted and not _round_cutoffs(part.stretch, samples, tolerance))
             crowded, stretch = len(samples.steps) >= MOST_STEPS, part.stretch
             hopeless = not fresh.any() or (crowded and stretch.high < stretch.low * (1 + NARROWEST))
             part.finished |= hopeless or len(steps.wavenumbers) >= MOST_SOLVES
@@ -127,7 +129,8 @@ def _advance(
         samples = _samples(case, steps, part.stretch)
         rival, allowed = part.fit, samples.allowed(tolerance / FIT_MARGIN)
         part.fit = Barycentric.fit(samples.x, samples.values, allowed)
-        plan += _least_sure(part.stretch, samples, part.fit, rival, count)
+        cutoffs = _round_cutoffs(part.stretch, samples, tolerance)
+        plan += cutoffs or _least_sure(part.stretch, samples, part.fit, rival, count)
     return sorted(done + failed, key=lambda part: part.stretch.low), np.array(plan)
 
 
@@ -145,7 +148,10 @@ def _samples(case: Case, steps: Steps, stretch: Stretch) -> Samples:
     values, scales = (
         np.hstack([a.reshape(len(own), -1) for a in arrays]) for arrays in (smooth.values(), sizes)
     )
-    return Samples(own, stretch.parameter(ks[own]), values, scales, errors[own])
+    guided = np.zeros((len(own), 0, 0))
+    if "power_left" in outputs:
+        guided = (outputs["power_left"] + outputs["power_right"]) / _size(case, "power_left", smooth)
+    return Samples(own, stretch.parameter(ks[own]), values, scales, errors[own], guided)
 
 
 def _size(case: Case, key: str, outputs: Outputs) -> Array:
@@ -160,6 +166,20 @@ def _size(case: Case, key: str, outputs: Outputs) -> Array:
     if key == "total":
         size = np.maximum(size, [0.1 if isinstance(wave, PointSource) else 1 for wave in case.waves])
     return np.where(size > 0, size, 1).reshape(*size.shape, *[1] * (array.ndim - 2))
+
+
+def _round_cutoffs(stretch: Stretch, samples: Samples, tolerance: float) -> list[float]:
+    """New steps between any two that differ in their number of modes, while that could hide an error.
+
+    At a mode's cutoff the power has a kink, which a fit rounds off unseen by steps on either side.
+    """
+    order = np.argsort(samples.x)
+    ks, guided = stretch.wavenumber(samples.x[order]), samples.guided[order]
+    modes = np.isfinite(guided).any(axis=1).sum(axis=1)
+    change = np.abs(np.diff(np.nansum(guided, axis=2), axis=0)).max(axis=1, initial=0)
+    wide = np.diff(ks) > 4 * CLEARANCE * ks[1:]
+    gaps = np.flatnonzero((np.diff(modes) != 0) & (change > tolerance / FRESH_MARGIN) & wide)
+    return (ks[gaps, None] + np.diff(ks)[gaps, None] * GAP_SHARES).ravel().tolist()
 
 
 def _least_sure(

@@ -9,6 +9,8 @@ import pytest
 import fmmbie as fb
 from fmmbie import Circle, Obstacle, Penetrable, PlaneWave, Structure
 from fmmbie.numerics.rational import Barycentric, scattered
+from fmmbie.results.spectrum import Stretch
+from fmmbie.studies.adaptive_sweep import Samples, _round_cutoffs
 from fmmbie.studies.anomalies import wood_anomalies
 
 RODS = Structure(Obstacle(Circle(0.3), Penetrable.from_permittivity(10)), period=1)
@@ -62,6 +64,19 @@ def test_a_sharp_line_and_a_wood_anomaly():
     with pytest.raises(fb.InputError, match=r"covers 1 to 2\.4"):
         result.spectrum(2.5)
     assert np.nanmax(fb.plot.efficiencies(result).axes[0].lines[0].get_ydata()) > 0.999
+
+
+def test_steps_close_in_on_a_cutoff():
+    """A mode's power rises from nothing at k = 1.37."""
+    stretch, ks = Stretch(1, 2, 0, 6), [1.1, 1.3, 1.6, 1.9]
+    for _ in range(20):
+        k = np.array(ks)
+        guided = np.where(k > 1.37, k - 1.37, np.nan)[:, None, None]
+        more = _round_cutoffs(stretch, Samples(k, stretch.parameter(k), k, k, k, guided), 1e-5)
+        ks += more
+    assert not more
+    assert len(ks) < 35
+    assert min(k for k in ks if k > 1.37) < 1.37 + 1e-5
 
 
 def test_a_sweep_over_a_table_resumes_on_other_ranks(command, main):

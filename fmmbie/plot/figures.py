@@ -134,7 +134,7 @@ def far_field(solution: Solution | Result, *, wave: int = 0) -> Figure:
     figure = drawing.new_figure(6, 6)
     figure.suptitle(f"|u∞|, {_caption(waves[wave], solution)}")
     axes = figure.add_subplot(projection="polar")
-    axes.fill(np.radians(degrees), pattern, fc=("C0", 0.15), ec="C0")
+    axes.fill(np.radians(degrees), pattern, fc=("tab:blue", 0.15), ec="tab:blue")
     axes.set_ylim(0, None)
     return figure
 

@@ -54,10 +54,9 @@ class PortStack(Stack[Ports]):
     def probe(self, functionals: Sided, side: int) -> Array:
         """As `Ports.probe`, at the proxies of every medium."""
         fields = [np.zeros((0, len(functionals)), complex)]
-        for medium, ports in self.parts.items():
+        for medium in np.intersect1d(functionals.media, list(self.parts)).tolist():
             places, own = functionals.within(medium)
-            if len(own):
-                fields.append(spread(ports.probe(own, side).T, places, len(functionals)).T)
+            fields.append(spread(self.parts[medium].probe(own, side).T, places, len(functionals)).T)
         return np.concatenate(fields)
 
     def field(self, medium: int, tests: Functionals, values: Array, which: Array) -> Array:

@@ -18,6 +18,7 @@ from fmmbie.meshing.layout import ROW
 from fmmbie.meshing.scene import Scene
 from fmmbie.meshing.tiers import Tiers
 from fmmbie.numerics.arrays import Array
+from fmmbie.potentials.kernels import Functionals
 from fmmbie.potentials.operator import Congruent, coupling
 from fmmbie.potentials.sided import Sided
 from fmmbie.runtime.grid import Seat, seats
@@ -71,7 +72,7 @@ class Cells:
             for kind, boundary in enumerate(scene.boundaries):
                 users += [boundary.tests[cells[kind].rows], boundary.sources[cells[kind].columns]]
             channels = {
-                medium: Channels.build(own, [user.within(medium)[1] for user in users], accuracy, scheduler)
+                medium: Channels.build(own, _within(users, medium), accuracy, scheduler)
                 for medium, own in ports.parts.items()
             }
         return cls(scene, [cells[kind] for kind in range(len(cells))], ports, Stack(channels))
@@ -138,6 +139,11 @@ def lone_density(scene: Scene, gmres: Gmres, scheduler: Scheduler) -> SplitMatri
                 save_cell(part, Cell(none, none, density, outputs), gmres, scheduler)
     gmres.pool(scheduler.communicator)
     return density
+
+
+def _within(users: list[Sided], medium: int) -> list[Functionals]:
+    """Their parts in one medium. Of many tiers, most have none."""
+    return [user.within(medium)[1] for user in [user for user in users if medium in user.media] or users]
 
 
 def _traces(part: CellPart) -> Callable[[slice], Array]:

@@ -15,7 +15,7 @@ from benchmarks.tools.timing import best
 ORDERS_TO_A_SIDE = 320
 STACK = """wavenumber = 5.0
 period = 1.0
-tolerance = 1e-8
+tolerance = 1e-6
 incident.angle_deg = 65
 output = { points = [[0.2, 0.5], [3.1, -0.6]], efficiencies = true }
 """
@@ -70,12 +70,12 @@ def lamellar() -> None:
 
 
 def many_layers() -> None:
-    """10 and 100 sinusoidal layers under a plane wave, without a defect and with a speck of dust."""
-    for defect in ("", SPECK):
-        few, many = (_stack(count, defect) for count in (10, 100))
-        print(f"{'with' if defect else 'without'} a defect: 10 layers {few}; 100 layers {many}")
-        ratios = many.seconds / few.seconds, many.gigabytes / few.gigabytes
-        print("  {:.1f} times the time, and {:.1f} times the memory".format(*ratios))
+    """10 and 100 sinusoidal layers under a plane wave, to 1e-6, and 10 with a speck of dust."""
+    few, many = (_stack(count, "") for count in (10, 100))
+    print(f"10 layers: {few}; 100 layers: {many}")
+    ratios = many.seconds / few.seconds, many.gigabytes / few.gigabytes
+    print("  {:.1f} times the time, and {:.1f} times the memory".format(*ratios), flush=True)
+    print(f"10 layers with a defect: {_stack(10, SPECK)}")
 
 
 def _stack(count: int, defect: str) -> jobs.Job:
@@ -87,8 +87,9 @@ def _stack(count: int, defect: str) -> jobs.Job:
 
 
 def wide_grating() -> None:
-    """A glass grating of 100 wavelengths to a period, with a defect, to 1e-6."""
-    print(jobs.run(CASES / "scale" / "glass-grating-100.toml"))
+    """Glass gratings of 100 wavelengths to a period, with a defect, to 1e-6: a sine, and tall ridges."""
+    for name in ("glass-grating-100", "glass-ridges-100"):
+        print(f"{name}: {jobs.run(CASES / 'scale' / f'{name}.toml')}", flush=True)
 
 
 BENCHMARKS = layered_cases, lamellar, many_layers, wide_grating

@@ -50,7 +50,7 @@ def test_examples_run(page, tmp_path, monkeypatch, request):
 
 def solve_or_read(text):
     """A whole case is solved. A fragment is given a wavenumber, and read."""
-    has_wavenumber = re.search("^wavenumber", re.split(r"^\[", text, flags=re.M)[0], re.M)
+    has_wavenumber = re.search("^wave(number|length)", re.split(r"^\[", text, flags=re.M)[0], re.M)
     Path("block.toml").write_text(text if has_wavenumber else f"wavenumber = 1\n{text}")
     case = fmmbie.load_case("block.toml")
     if has_wavenumber and case.waves:

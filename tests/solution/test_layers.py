@@ -138,8 +138,11 @@ def test_a_slab_guides_its_textbook_mode():
     inside, outside = np.sqrt((index * k) ** 2 - mode.bloch**2), np.sqrt(mode.bloch**2 - k**2)
     assert inside * np.tan(inside * thickness / 2) == pytest.approx(outside, abs=1e-8)
 
-    notched = replace(flat(SILICON, AIR), defects={0: Obstacle(Circle(0.1), AIR, (0, -0.15))})
-    (power,) = solve(notched, GuidedWave(), k, TOLERANCE).power()
+
+def test_a_surface_wave_keeps_its_power_past_a_post():
+    post = Obstacle(Rectangle((0.2, 0.2)), Hard(), (0, 0.1))
+    ground = Structure((), {0: post}, 1, layers=[Layer(0, Impedance(-2j))])
+    (power,) = solve(ground, GuidedWave(), 1.5, TOLERANCE).power()
     assert power.left[0] > 1e-3
     assert power.left[0] + power.right[0] + power.radiated == pytest.approx(1, abs=TOLERANCE)
 

@@ -23,6 +23,7 @@ from fmmbie.solver.amplification import cell_gain
 WIDEST_BATCH = 64  # columns: enough for matrix products to run near their peak
 NARROWEST_BATCH = 12  # below this they only wait for memory
 BATCH_ENTRIES = 2**21  # on all the ranks of a cell; GMRES holds a dozen blocks of this size
+MOST_BATCH_ENTRIES = 3 * BATCH_ENTRIES  # beyond, memory counts for more than speed
 
 
 @dataclass
@@ -45,7 +46,7 @@ class Gmres:
             self.note(*worst)
 
 
-@dataclass(frozen=True)
+@dataclass
 class CellPart:
     """This rank's part of one kind of cell. All methods are collective on the ranks of its `seat`."""
 
@@ -87,11 +88,15 @@ class CellPart:
         gmres: Gmres,
         scheduler: Scheduler,
     ) -> tuple[SplitMatrix, Array]:
-        """The densities σ with A σ = -`incoming(some columns)`, and `outgoing` times their candidates."""
+        """The densities σ with A σ = -`incoming(some columns)`, and `outgoing` times their candidates.
+
+        A part is solved only once.
+        """
         boundary, (cell, copies) = self.scene.boundaries[self.kind], (self.seat.cell, self.seat.batch)
         unknowns, parts = self.compression.tree.unknowns, ranks_for(boundary.size)
         with scheduler.stage("fmm plan"), scheduler.shared("blocks", self.kind, parts):
             plan = Plan.of(self.operator, self.compression, cell)
+            del self.operator  # the plan has taken in its corrections
         with scheduler.stage("preconditioner"), scheduler.shared("inverse", self.kind, parts):
             inverse = Inverse.of(plan)
             scheduler.advance(boundary.size)
@@ -99,7 +104,8 @@ class CellPart:
         if cell.rank == copies.rank == 0 and parts > 1:
             scheduler.tops.append({"roots": roots, "sizes": sizes, "columns": count, "parts": parts})
         own, widest = copies.run_of(count), WIDEST_BATCH * min(cell.size, 2)  # fewer batches save messages
-        width = np.clip(BATCH_ENTRIES // boundary.size, NARROWEST_BATCH, widest)
+        narrowest = min(NARROWEST_BATCH, MOST_BATCH_ENTRIES // boundary.size)
+        width = np.clip(BATCH_ENTRIES // boundary.size, narrowest, widest)
         batches = list(chunks(own.stop - own.start, width))
         density = np.empty((len(unknowns), own.stop - own.start), complex)
         outputs = np.zeros((0 if outgoing is None else len(outgoing), count), complex)

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from oracles import misfit, relative
 
 import fmmbie
 from fmmbie.problem.settings import Settings
+from fmmbie.solution import refinement
 from fmmbie.solution.solve import scatter
 
 CASES = Path(__file__).parents[1] / "cases"
@@ -56,6 +58,13 @@ def test_the_tolerance_is_kept_and_the_estimate_is_honest(path):
     assert max(errors) <= case.tolerance
     floor = max(ROUNDING, answer["uncertainty"])
     assert (max(errors) - floor) / 10 <= solution.report.error_estimate <= 1000 * max(*errors, floor)
+
+
+def test_a_crowd_is_solved_once(monkeypatch):
+    counted = Mock(wraps=refinement.solve_row)
+    monkeypatch.setattr(refinement, "solve_row", counted)
+    fmmbie.solve_case(fmmbie.load_case(CASES / "scale/crowd-36.toml"))
+    assert counted.call_count == 1
 
 
 @pytest.mark.parametrize("krylov", ["petsc", "scipy"])

@@ -1,4 +1,4 @@
-"""Scattering of a 2D wave by an infinite periodic row of obstacles with local defects.
+"""Scattering of a 2D wave by periodic rows, gratings and layers with local defects.
 
 Names load on first use, so that the command line answers without importing the solver.
 `__init__.pyi` gives the same names to type checkers.

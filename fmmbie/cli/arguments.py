@@ -47,7 +47,7 @@ def _split_petsc(words: list[str]) -> tuple[list[str], list[str]]:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="fmmbie",
-        description="2D wave scattering by an infinite periodic row of obstacles with local defects.",
+        description="2D wave scattering by periodic rows, gratings and layers with local defects.",
         epilog=EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

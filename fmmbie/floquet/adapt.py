@@ -153,7 +153,8 @@ class _Verdict:
         if 0 < self.low < self.half or self.claimed != self.centred:
             return False
         # A real pole's error grows with every cell that its wave crosses, so it gets every digit.
-        real_pole = self.centred and abs(self.x.imag) < FAINT
+        # Two real poles that are fitted as one seem off the axis, by about the error of that fit.
+        real_pole = self.centred and abs(self.x.imag) < max(FAINT, accuracy)
         if self.share < ROUNDING / 30 or (self.error <= accuracy and not real_pole):
             return True
         # Splitting does nothing for noise, and beside a pole makes it worse. At a branch point, though,

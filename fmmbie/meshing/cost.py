@@ -8,10 +8,11 @@ import numpy as np
 
 from fmmbie.errors import InputError
 from fmmbie.meshing.layout import ROW
-from fmmbie.meshing.mesh import Mesh
 from fmmbie.meshing.scene import Scene
+from fmmbie.meshing.tiers import Tiers
 from fmmbie.meshing.validation import wavenumber_of
 from fmmbie.numerics.arrays import Array
+from fmmbie.potentials.boundary import Boundary
 from fmmbie.problem.incident import Incident
 from fmmbie.problem.limits import MOST_RANKS
 from fmmbie.problem.settings import Settings
@@ -21,6 +22,7 @@ from fmmbie.runtime.grid import ranks_for
 from fmmbie.runtime.krylov import Krylov
 
 LIBRARIES = 1.3e8  # bytes that Python and the libraries take before any work
+IFB_NODES = 200  # about, for each tier
 # Complex entries for each unknown:
 GEOMETRY = 35  # nodes and panels, which every rank has
 SKELETONS = 100  # with the corrections
@@ -40,18 +42,19 @@ class Cost:
 
     @classmethod
     def of(cls, scene: Scene) -> "Cost":
-        interfaces = _interfaces(scene)
-        sizes = np.array([mesh.unknowns for mesh in scene.meshes])
+        scene = Tiers.of(scene) or scene
+        interfaces = np.array([_interface(scene, boundary) for boundary in scene.boundaries])
+        sizes = np.array([boundary.size for boundary in scene.boundaries])
         columns = interfaces if scene.layout.periodic else len(scene.illumination.waves)
-        repeated = GEOMETRY * scene.unknowns + np.sum(interfaces**2)
+        repeated = GEOMETRY * sizes.sum() + np.sum(interfaces**2)
         divided = np.sum(sizes * (SKELETONS + columns))
         if scene.layout.periodic:
             repeated_in_row, divided_in_row = _of_row(scene, interfaces)
             repeated, divided = repeated + repeated_in_row, divided + divided_in_row
         # A rank factors its cells one after another.
         largest = np.argsort(sizes)[-1:].tolist()
-        split = [(16 * _factored(scene.meshes[i], interfaces[i]), ranks_for(sizes[i])) for i in largest]
-        return cls(scene.unknowns, LIBRARIES + 16 * float(repeated), 16 * float(divided), tuple(split))
+        split = [(16 * _factored(scene.boundaries[i], interfaces[i]), ranks_for(sizes[i])) for i in largest]
+        return cls(int(sizes.sum()), LIBRARIES + 16 * float(repeated), 16 * float(divided), tuple(split))
 
     def bytes_on(self, ranks: int) -> int:
         """The peak of each of that many ranks."""
@@ -82,41 +85,43 @@ class Cost:
             raise InputError("wavenumber", problem)
 
 
-def _interfaces(scene: Scene) -> Array:
-    """By kind, a guess of their sizes: from the wavelengths across a cell, and the obstacles in it."""
-    digits, k = -np.log10(scene.accuracy.algebra), _wavenumbers(scene).sum()
-    across = np.abs(np.diff(scene.locator.bounds)).ravel() if scene.meshes else np.zeros(0)
-    crowds = np.sqrt([len(mesh.pieces) for mesh in scene.meshes])
-    return np.minimum([mesh.unknowns for mesh in scene.meshes], 0.2 * k * across + digits * (4 + crowds))
+def _interface(scene: Scene, boundary: Boundary) -> float:
+    """A guess of its size, from the wavelengths across the cell and the edges in it."""
+    far = [medium for medium in boundary.panels_in if medium in scene.boxes]
+    k, digits = np.linalg.norm(boundary.wavenumbers[far]), -np.log10(scene.accuracy.algebra)
+    middles = boundary.outline.panels.middles
+    across = np.hypot(np.ptp(middles.real), np.ptp(middles.imag))
+    return float(min(boundary.size, 0.2 * k * across + digits * (4 + np.sqrt(len(boundary.bodies)))))
 
 
-def _wavenumbers(scene: Scene) -> Array:
-    """Of the media through which far cells talk."""
-    return np.abs(scene.illumination.wavenumbers[list(scene.boxes)])
-
-
-def _factored(mesh: Mesh, interface: float) -> float:
+def _factored(boundary: Boundary, interface: float) -> float:
     """The entries of one cell's FMM, its inverse and GMRES."""
-    distinct = {piece.likeness: len(piece.cuts.arc) for piece in mesh.pieces}
-    share = sum(distinct.values()) / len(mesh.outline.panels)
-    top = min(mesh.unknowns, 4 * interface + 2 * np.sqrt(mesh.unknowns * len(mesh.pieces) ** 0.25))
-    batch = np.clip(2**21 / mesh.unknowns, 12, 64)
-    return float(mesh.unknowns * (UPPER_BLOCKS + share * LEAF_BLOCKS + 8 * batch) + 2 * top**2)
+    size, distinct = boundary.size, sum({body.likeness: body.size for body in boundary.bodies}.values())
+    top = min(size, 4 * interface + 2 * np.sqrt(size * len(boundary.bodies) ** 0.25))
+    batch = np.clip(2**21 / size, 5, 64)
+    return float(size * (UPPER_BLOCKS + 8 * batch) + distinct * LEAF_BLOCKS + 2 * top**2)
 
 
 def _of_row(scene: Scene, interfaces: Array) -> tuple[float, float]:
     """The entries of the cell problem and the TBC that every rank holds, and those that they divide."""
-    digits, cells = -np.log10(scene.accuracy.algebra), scene.layout.cells
-    radians = _wavenumbers(scene) * np.array([box.half.imag for box in scene.boxes.values()])
-    ports = 0.3 * radians + 2 * digits  # to one side
+    digits, cells, light = -np.log10(scene.accuracy.algebra), scene.layout.cells, scene.illumination
+    radians = np.array(
+        [abs(light.wavenumbers[medium]) * box.half.imag for medium, box in scene.boxes.items()]
+    )
+    ports = 0.3 * radians + 2 * digits  # of each medium, to one side
+    # In tiers, each meets two others, and the defects see three.
+    row = interfaces[: scene.count] if isinstance(scene, Tiers) else interfaces[[ROW]]
+    met = min(3, len(row))
+    core, state = 1.5 * met * row.max(), row.sum() + 2 * ports.sum()
+    work = 20 * met * np.sum(row**2) + min(20_000 * ports.max(), 6e6)
     lattice = np.sum((24 + 2 * np.sqrt(radians)) * ports**2 / 2)
-    core = 1.5 * interfaces[ROW]
+    if scene.is_quasi_periodic:
+        return work, lattice
     offsets = min(4 * len(cells) ** 2 + 4, 2 * np.ptp(cells) + 8) if len(cells) else 0
-    table = min(offsets * core**2, max(2**26, 200 * core**2))
-    responses = 400 * (core + ports.sum()) * min(core, 4 * len(scene.illumination.waves))
-    work = 12 * core**2 + min(20_000 * ports.sum(), 7e6)
-    links = len(cells) * 6 * np.mean(interfaces) * core
-    factors = min(FACTORS * scene.unknowns, 200 * interfaces[ROW] ** 2)
+    table = min(offsets * core**2, max(2**26, IFB_NODES * core**2))
+    responses = 2 * IFB_NODES * len(row) * state * min(core, 4 * len(light.waves))
+    links = 16 * len(cells) * np.mean(interfaces) * core
+    factors = min(FACTORS * scene.unknowns, IFB_NODES * row.max() ** 2)
     return table + responses + work, lattice + links + factors
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 import fmmbie as fb
+from fmmbie.meshing.cost import LIBRARIES, predict_cost
 from fmmbie.runtime import memory
 from fmmbie.studies.run import check_case
 
@@ -44,3 +45,12 @@ def test_no_ranks_are_suggested_where_none_would_do(monkeypatch):
 
 def test_check_refuses_no_ranks(main, small_case):
     assert "--ranks" in main("check", small_case(), "--ranks", 0, status=2).err
+
+
+def test_the_memory_of_a_stack_grows_like_its_layers():
+    def beyond_libraries(count):
+        layers = [fb.Layer(-0.4 * n, fb.Penetrable(1.5 - n % 2 / 4)) for n in range(count)]
+        cost = predict_cost(fb.Structure([], period=1, layers=layers), fb.PlaneWave(65), 5.0)
+        return cost.bytes_on(1) - LIBRARIES
+
+    assert beyond_libraries(80) < 4.5 * beyond_libraries(20)

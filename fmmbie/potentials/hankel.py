@@ -4,19 +4,20 @@ These fill most of the time of a solve. Taylor series about tabulated points giv
 times faster than SciPy's real routines and some thirty times faster than its complex ones.
 """
 
-import math
 from functools import lru_cache
 
 import numpy as np
 from scipy import special
 
-from fmmbie.numerics.arrays import Array, horner
+from fmmbie.numerics.arrays import Array, chunks, horner
 from fmmbie.potentials import compiled
 
 DEGREE = 8  # as in _compiled.c
 # Points this dense leave the first dropped term below rounding, near zero and far from it.
 PER_OCTAVE, PER_UNIT = 48, 10
 LOWEST, HIGHEST = 2.0**-16, 2.0**14  # outside these the table would outgrow the processor's cache
+SHORTEST, GROWTH = 64, 1.2  # a table reaches this far, and this much farther than it must
+ROWS_AT_ONCE = 4096
 ASYMPTOTIC_FROM = 40  # here the 15th term of Hankel's expansion is below rounding
 _TERMS = np.arange(1, 15)
 _EXPANSIONS = [np.cumprod([1, *(1j * (4 * n**2 - (2 * _TERMS - 1) ** 2) / (8 * _TERMS))]) for n in (0, 1)]
@@ -42,7 +43,10 @@ def table(ray: complex, high: float) -> tuple[Array, Array]:
 
     Each row is a centre z, and the Taylor coefficients of (i/4) H0(ray · z) about it.
     """
-    return _table(ray, min(HIGHEST, 4 ** math.ceil(math.log2(max(high, 64)) / 2)))
+    known = _table(ray)
+    if known.spacing[1] < min(high, HIGHEST):
+        known.extend(min(HIGHEST, max(SHORTEST, GROWTH * high)))
+    return known.rows, known.spacing
 
 
 def _looked_up(rows: Array, spacing: Array, z: Array, count: int) -> tuple[Array, Array]:
@@ -94,19 +98,30 @@ def _exactly(order: int, ray: complex, z: Array) -> Array:
     return 0.25j * first(z) - 0.25 * second(z)
 
 
-@lru_cache(maxsize=32)
-def _table(ray: complex, top: float) -> tuple[Array, Array]:
-    places = np.arange(int(_place(np.array([top], float))[0]) + 2) + 0.5
-    octaves = 2.0 ** np.arange(np.log2(LOWEST), np.log2(HIGHEST) + 2)
-    centres = np.interp(places, _place(octaves), octaves)
+class _Table:
+    """It grows as larger arguments are met."""
+
+    def __init__(self, ray: complex) -> None:
+        self.ray, self.rows = ray, np.empty((0, DEGREE + 2), complex)
+        self.spacing = np.array([LOWEST, 0, PER_OCTAVE, PER_UNIT])
+
+    def extend(self, top: float) -> None:
+        places = np.arange(len(self.rows), int(_place(np.array([top], float))[0]) + 2) + 0.5
+        octaves = 2.0 ** np.arange(np.log2(LOWEST), np.log2(HIGHEST) + 2)
+        centres = np.interp(places, _place(octaves), octaves)
+        more = [_rows(self.ray, centres[part]) for part in chunks(len(centres), ROWS_AT_ONCE)]
+        self.rows = np.concatenate([self.rows, *more])
+        self.spacing = np.array([LOWEST, top, PER_OCTAVE, PER_UNIT])
+
+
+_table = lru_cache(maxsize=32)(_Table)
+
+
+def _rows(ray: complex, centres: Array) -> Array:
     series = np.zeros((DEGREE + 2, len(centres)), complex)  # the last row stands for the degree -1
-    series[0], series[1] = (
-        0.25j * special.hankel1(0, ray * centres),
-        -0.25j * ray * special.hankel1(1, ray * centres),
-    )
+    series[0] = 0.25j * special.hankel1(0, ray * centres)
+    series[1] = -0.25j * ray * special.hankel1(1, ray * centres)
     for n in range(DEGREE - 1):  # from Bessel's equation, z u'' + u' + ray² z u = 0
         series[n + 2] = -((n + 1) ** 2 * series[n + 1] + ray**2 * (centres * series[n] + series[n - 1]))
         series[n + 2] /= (n + 1) * (n + 2) * centres
-    return np.ascontiguousarray(np.vstack([centres, series[:-1]]).T), np.array(
-        [LOWEST, top, PER_OCTAVE, PER_UNIT]
-    )
+    return np.column_stack([centres, *series[:-1]])

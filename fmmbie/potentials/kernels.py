@@ -92,12 +92,18 @@ def matrix(k: complex, tests: Functionals, sources: Functionals) -> Array:
             result[rows] = entries(k, tests[rows, None], sources)
         return result
     here, there = tests.records, sources.records
-    z = np.concatenate([here[:, 0] + here[:, 1], there[:, 0] + there[:, 1]])
-    lookup = table(k / abs(k), 2.01 * abs(k) * np.abs(z - z[0]).max())
+    lookup = table(k / abs(k), 1.01 * abs(k) * _farthest(here, there))
     if compiled.call("matrix", *lookup, np.array(k, complex), len(here), here, len(there), there, result):
         test, source = np.nonzero(np.isnan(result))
         result[test, source] = entries(k, tests[test], sources[source])
     return result
+
+
+def _farthest(here: Array, there: Array) -> float:
+    """A bound on the distances between two sets of `records`."""
+    first, second = here[:, 0] + here[:, 1], there[:, 0] + there[:, 1]
+    middle = first.sum() / len(first)
+    return np.abs(first - middle).max() + np.abs(second - middle).max()
 
 
 def entries(k: complex, tests: Functionals, sources: Functionals) -> Array:

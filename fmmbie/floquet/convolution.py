@@ -76,6 +76,7 @@ class Convolution:
             ]
             weights = weights[:, np.concatenate([np.zeros(0, int), *(at for at, _ in batches)])]
             matrices = np.concatenate([np.zeros((0, *[problem.core.size] * 2)), *(own for _, own in batches)])
+            problem.core.restore(matrices)
             near = np.abs(offsets) <= 4 * len(problem.shifts)
             table = communicator.sum(np.tensordot(weights[near], matrices, 1))
             return cls(problem.core, cells, offsets[near], table, communicator, (offsets, weights, matrices))
@@ -149,6 +150,7 @@ def _table(problem: AnyProblem, rule: Rule, weights: Array, keep: bool, schedule
             matrices = systems.core_matrices().reshape(len(places), -1)
             flat = total.reshape(len(total), -1)
             blas.zgemm(1, matrices.T, weights[:, nodes][:, places].T, 1, flat.T, overwrite_c=True)
+        problem.core.restore(total)
         return communicator.sum(total)
 
     def saved_or_summed(nodes: slice, checkpoint: Checkpoint) -> Array:

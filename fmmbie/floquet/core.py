@@ -1,10 +1,11 @@
 """The core of the cell problem: its matrix, on the few channels that the far cells can tell apart.
 
 A channel's field may go anywhere in a far cell's box, but only that cell's obstacles and sources answer it.
+At high frequency there are about half as many such channels as unknowns on the interface. Row and column
+operations that are the same at every phase then confine the far cells to the last block of the system.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -13,22 +14,28 @@ from fmmbie.floquet.lattice import Lattice
 from fmmbie.floquet.stack import LatticeStack
 from fmmbie.fmm.skeleton import SKETCH_SHARE, Skeleton
 from fmmbie.numerics.arrays import Array
-from fmmbie.numerics.dense import LU, lu_inverse
+from fmmbie.numerics.dense import LU, lu_inverse, lu_solve
+from fmmbie.numerics.elimination import Elimination
 from fmmbie.runtime.scheduler import Scheduler
+
+CONFINED_FROM = 200  # unknowns on the interface; with fewer, the operations cost more than they save
+LEAST_SAVING = 1.2  # and so they do unless the interface is this many times the channels
 
 
 @dataclass(frozen=True)
 class Core:
-    """Its unknowns are a and the amplitudes of the two grazing waves in each medium.
+    """The system is `rows` · A · `columns`ᵀ, bordered by the two grazing waves in each medium.
 
     F(β) comes as its bounded `sums` (phases, 2, n, n), and their `weights` (phases, 2, media).
     """
 
     lattice: LatticeStack
     merging: Array  # (n, channels to a side): the strengths that stand for each channel
-    neighbours: Array
-    outward: Array  # (2, n, interface)
-    inward: Array  # (2, interface, n)
+    rows: Elimination
+    columns: Elimination
+    near: Array  # the factor of exp(iβm) in the system for each near m, ascending; transposed
+    outward: Array  # (2, n, block)
+    inward: Array  # (2, block, n)
 
     @classmethod
     def of(
@@ -40,61 +47,87 @@ class Core:
         accuracy: float,
         scheduler: Scheduler,
     ) -> "Core":
-        """From the lattice sum, O and R on the channels. Collective."""
-        skeletons = [_skeleton(part, accuracy, scheduler) for part in lattice.parts.values()]
-        every = [np.eye(len(part.grazing)) for part in lattice.parts.values()]
+        """From the lattice sum, Nₘ, and O and R on the channels. Collective."""
+        with scheduler.shared("core", parts=len(lattice.parts[0].terms)):
+            skeletons = [_skeleton(part, accuracy, scheduler) for part in lattice.parts.values()]
+            every = [np.eye(len(part.grazing)) for part in lattice.parts.values()]
+            kept = [own[:, skeleton.kept] for own, skeleton in zip(every, skeletons, strict=True)]
+            lattice = lattice.between(kept)
         merging = block_diag(*map(Skeleton.gather, skeletons, every))
-        kept = [own[:, skeleton.kept] for own, skeleton in zip(every, skeletons, strict=True)]
-        ways = merging @ np.array(np.split(outward, 2)), np.array(np.split(inward, 2, axis=1)) @ merging.T
-        return cls(lattice.between(kept), merging, neighbours, *ways)
+        outward = merging @ np.array(np.split(outward, 2))
+        inward = np.array(np.split(inward, 2, axis=1)) @ merging.T
+        rows, columns = _confining(np.hstack(list(inward))), _confining(np.vstack(list(outward)).T)
+
+        r, waves = inward.shape[1], 2 * len(lattice.grazing)
+        terms = np.insert(-neighbours, len(neighbours) // 2, np.eye(r), axis=0)
+        near = np.zeros((len(terms), r + waves, r + waves), complex)
+        for padded, term in zip(near, terms, strict=True):
+            padded[:r, :r] = columns.apply(rows.apply(term).T)
+        return cls(
+            lattice, merging, rows, columns, near, outward[..., columns.pivots], inward[:, rows.pivots]
+        )
+
+    @property
+    def interface(self) -> int:
+        return len(self.rows.cleared) + len(self.rows.pivots)
 
     @property
     def size(self) -> int:
         """Of a state on the interface and the core's channels."""
-        return self.inward.shape[1] + 2 * len(self.merging)
+        return self.interface + 2 * len(self.merging)
 
     def returns(self, sums: Array) -> Array:
-        """R F: (phases, interface, 2n)."""
+        """R F: (phases, block, 2n)."""
         return np.concatenate([self.inward[side] @ sums[:, side] for side in (0, 1)], axis=2)
 
     def transposed(self, beta: Array, returns: Array, weights: Array) -> Array:
         """The systems, each transposed, which is the order that LAPACK takes."""
-        r, near, grazing = self.inward.shape[1], len(self.neighbours) // 2, self.lattice.grazing
-        phases = np.exp(1j * beta[:, None] * np.r_[-near:0, 1 : near + 1])
-        waves = 2 * len(grazing)
-        weights = weights.reshape(len(beta), waves)
-        transposed = np.zeros((len(beta), r + waves, r + waves), complex)
-        system, block = transposed.swapaxes(1, 2), transposed[:, :r, :r]
-        np.matmul(-self.outward.reshape(-1, r).T, returns.swapaxes(1, 2), out=block)
-        block -= (phases @ self._neighbours_transposed).reshape(block.shape)
-        system[:, :r, r:] = -np.hstack(list(self.inward @ grazing.T))
-        system[:, r:, :r] = -bounded(weights)[:, :, None] * (grazing @ self.outward).reshape(waves, r)
-        diagonal = np.einsum("nii->ni", transposed)
-        diagonal[:, :r] += 1
-        diagonal[:, r:] = 1 / (1 + np.abs(weights))
+        (count, block, _), near, grazing = returns.shape, len(self.near) // 2, self.lattice.grazing
+        phases, weights = np.exp(1j * beta[:, None] * np.arange(-near, near + 1)), weights.reshape(count, -1)
+        transposed = (phases @ self.near.reshape(len(self.near), -1)).reshape(count, *self.near.shape[1:])
+        last = transposed[:, self._far, self._far]
+        last[:, :block, :block] -= self.outward.reshape(-1, block).T @ returns.swapaxes(1, 2)
+        last[:, block:, :block] = -np.hstack(list(self.inward @ grazing.T)).T
+        last[:, :block, block:] = -(grazing @ self.outward).reshape(-1, block).T * bounded(weights)[:, None]
+        np.einsum("nii->ni", last)[:, block:] = 1 / (1 + np.abs(weights))
         return transposed
 
+    def solve(self, lus: list[LU], rhs: Array) -> Array:
+        """For (phases, interface + grazing waves, columns), which is overwritten."""
+        r = self.interface
+        rhs[:, :r] = self.rows.apply(rhs[:, :r])
+        solved = np.array([lu_solve(lu, own) for lu, own in zip(lus, rhs, strict=True)])
+        solved[:, :r] = self.columns.apply_transposed(solved[:, :r])
+        return solved
+
     def matrices(self, lus: list[LU], sums: Array, returns: Array, weights: Array) -> Array:
-        """W(β) on the interface and the core's channels, (phases, size, size)."""
-        (count, r, _), n, grazing = returns.shape, len(self.merging), self.lattice.grazing
-        media, size = len(grazing), r + 2 * len(grazing)
+        """W(β) on the interface and the core's channels, (phases, size, size), before `restore`."""
+        (count, block, _), n, grazing = returns.shape, len(self.merging), self.lattice.grazing
+        r, far, media, size = self.interface, self._far, len(grazing), block + 2 * len(grazing)
         enter, leave = np.zeros((count, size, 2 * n), complex), np.zeros((count, 2 * n, size), complex)
-        enter[:, :r], ways = returns, (slice(n), slice(n, None))
+        enter[:, :block], ways = returns, (slice(n), slice(n, None))
         for side, way in enumerate(ways):
-            np.matmul(sums[:, side], self.outward[side], out=leave[:, way, :r])
-            waves = slice(r + side * media, r + (side + 1) * media)
+            np.matmul(sums[:, side], self.outward[side], out=leave[:, way, :block])
+            waves = slice(block + side * media, block + (side + 1) * media)
             enter[:, waves, way] = bounded(weights)[:, side, :, None] * grazing
             leave[:, way, waves] = grazing.T
         result = np.empty((count, self.size, self.size), complex)
         for matrix, lu, entering, leaving in zip(result, lus, enter, leave, strict=True):
             inverse = lu_inverse(lu)
-            entered = inverse @ entering
+            entered = inverse[:, far] @ entering
             matrix[:r, :r], matrix[:r, r:] = inverse[:r, :r], entered[:r]
-            np.matmul(leaving, inverse[:, :r], out=matrix[r:, :r])
-            np.matmul(leaving, entered, out=matrix[r:, r:])
+            np.matmul(leaving, inverse[far, :r], out=matrix[r:, :r])
+            np.matmul(leaving, entered[far], out=matrix[r:, r:])
         for side, way in enumerate(ways):
             result[:, r:, r:][:, way, way] += sums[:, side]
         return result
+
+    def restore(self, matrices: Array) -> None:
+        """Take the row and column operations out of some `matrices`, or of sums of them, in place."""
+        r = self.interface
+        for matrix in matrices if len(self.rows.cleared) else ():
+            matrix[:r] = self.columns.apply_transposed(matrix[:r])
+            matrix.T[:r] = self.rows.apply_transposed(matrix.T[:r])
 
     def merged(self, forcing: Array) -> Array:
         """A forcing (..., interface + channels, columns) as one on the core."""
@@ -104,9 +137,20 @@ class Core:
         """A state on the core as one on the interface and all the channels."""
         return each_way(self.merging.T, state)
 
-    @cached_property
-    def _neighbours_transposed(self) -> Array:
-        return self.neighbours.swapaxes(1, 2).reshape(len(self.neighbours), -1)
+    @property
+    def _far(self) -> slice:
+        """The part of the system that the far cells meet: its last block, and the grazing waves."""
+        return slice(len(self.rows.cleared), None)
+
+
+def _confining(coupling: Array) -> Elimination:
+    """For a `coupling` (interface, channels)."""
+    r, channels = coupling.shape
+    return (
+        Elimination.of(coupling)
+        if r >= max(CONFINED_FROM, LEAST_SAVING * channels)
+        else Elimination.identity(r)
+    )
 
 
 def _skeleton(lattice: Lattice, accuracy: float, scheduler: Scheduler) -> Skeleton:

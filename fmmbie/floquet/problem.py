@@ -19,7 +19,7 @@ from fmmbie.floquet.core import Core, bounded, each_way
 from fmmbie.floquet.lattice import Lattice
 from fmmbie.floquet.stack import LatticeStack, PortStack
 from fmmbie.numerics.arrays import Array
-from fmmbie.numerics.dense import LU, lu_of, lu_solve
+from fmmbie.numerics.dense import LU, lu_of
 from fmmbie.runtime.scheduler import Scheduler
 
 BATCH_ENTRIES = 2**18  # small systems are solved this many matrix entries at a time
@@ -69,7 +69,8 @@ class CellProblem:
         with scheduler.stage("lattice sum"):
             lattice = LatticeStack({m: Lattice.of(own, scheduler) for m, own in ports.parts.items()})
             with scheduler.shared("core", parts=len(lattice.parts[0].terms)):
-                core = Core.of(lattice.between(channels), neighbours, outward, inward, accuracy, scheduler)
+                on_channels = lattice.between(channels)
+            core = Core.of(on_channels, neighbours, outward, inward, accuracy, scheduler)
         return cls(ports, lattice, neighbours, channels, outward, inward, core)
 
     @property
@@ -149,13 +150,13 @@ class CellSystems:
         rhs = np.empty((count, r + 2 * len(grazing), columns), complex)
         rhs[:, :r] = forcing[..., :r, :] + problem.inward @ arriving
         rhs[:, r:] = (bounded(self.weights)[..., None] * (grazing @ charges)).reshape(rhs[:, r:].shape)
-        solved = np.array([lu_solve(lu, own) for lu, own in zip(self._factors, rhs, strict=True)])
+        solved = problem.core.solve(self._factors, rhs)
         passed += sums @ problem.sent(solved[:, :r])
         passed += grazing.T @ solved[:, r:].reshape(count, 2, len(grazing), columns)
         return np.concatenate([solved[:, :r], passed.reshape(count, problem.size - r, columns)], axis=1)
 
     def core_matrices(self) -> Array:
-        """W(β) itself on the core, (phases, size, size)."""
+        """W(β) itself on the core, (phases, size, size), before `Core.restore`."""
         return self.problem.core.matrices(self._factors, self._sums, self._returns, self.weights)
 
     def least_singular_values(self) -> Array:

@@ -38,6 +38,9 @@ class Window:
     def parted(self, state: Array) -> Array:
         return state
 
+    def restore(self, matrices: Array) -> None:
+        """There is nothing to undo."""
+
 
 @dataclass(frozen=True)
 class TieredProblem:

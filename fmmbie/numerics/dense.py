@@ -1,5 +1,6 @@
 """Dense matrices, by LAPACK."""
 
+import numpy as np
 from scipy.linalg import lapack
 
 from fmmbie.errors import SingularError
@@ -14,6 +15,11 @@ def lu_of(matrix: Array) -> LU:
     if singular:
         raise SingularError("a system is exactly singular; change the wavenumber a little")
     return packed, swaps
+
+
+def order_after(swaps: Array, count: int) -> Array:
+    """Where each of `count` rows came from, after LAPACK's row `swaps`."""
+    return lapack.dlaswp(np.arange(count, dtype=float)[:, None], swaps)[:, 0].astype(int)
 
 
 def lu_solve(lu: LU, rhs: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from fmmbie.numerics.arrays import Array
+from fmmbie.numerics.dense import order_after
 
 BLOCK = 48
 
@@ -43,8 +44,7 @@ def blocked_qr(sketch: Array, enough: float) -> tuple[Array, Array, Array]:
 
 def pivot_rows(matrix: Array) -> Array:
     """The rows in the order in which Gaussian elimination takes them."""
-    swaps = lapack.zgetrf(matrix)[1]
-    return lapack.dlaswp(np.arange(len(matrix), dtype=float)[:, None], swaps)[:, 0].astype(int)
+    return order_after(lapack.zgetrf(matrix)[1], len(matrix))
 
 
 def _reflect(matrix: Array, pivots: Array) -> None:

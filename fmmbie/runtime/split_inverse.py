@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from fmmbie.numerics.arrays import Array, chunks, random_phases
-from fmmbie.numerics.dense import inverse_of, lu_inverse, lu_of
+from fmmbie.numerics.dense import inverse_of, lu_inverse, lu_of, order_after
 from fmmbie.runtime.communicator import Communicator
 
 PANEL = 128  # rows that one rank factors while the others wait; fewer would slow the products
@@ -74,5 +74,5 @@ def _pivot(panel: Array, pivots: slice, stop: int) -> tuple[Array, Array]:
         packed, swaps = lu_of(rest.copy(order="F"))
         inverse = inverted(packed)
     swapped = np.arange(len(panel))
-    swapped[pivots.start :] = lapack.dlaswp(swapped[pivots.start :, None].astype(float), swaps)[:, 0]
+    swapped[pivots.start :] = pivots.start + order_after(swaps, len(rest))
     return swapped, inverse

@@ -40,6 +40,7 @@ def solve_row(scene: Scene, nodes: int | None, gmres: Gmres, scheduler: Schedule
             green = Convolution.accumulate(background.problem, transform.adapted, tbc.active, scheduler)
             arriving = background.arriving(quasi_periodic, remote, tbc.active, waves, shift)
             forcing, trapping = tbc.solve(green, forcing, arriving, incoming, gmres)
+            del green  # the leap needs its room
 
         # Stage 6: the responses at the IFB nodes, from which the field leaps to any cell and is pulled back.
         integral = background.integral(transform.rule, waves, tbc.active, forcing, remote)

@@ -12,6 +12,7 @@ import pytest
 from oracles import misfit, relative
 
 import fmmbie
+from fmmbie.floquet import core
 from fmmbie.problem.settings import Settings
 from fmmbie.solution import refinement
 from fmmbie.solution.solve import scatter
@@ -58,6 +59,14 @@ def test_the_tolerance_is_kept_and_the_estimate_is_honest(path):
     assert max(errors) <= case.tolerance
     floor = max(ROUNDING, answer["uncertainty"])
     assert (max(errors) - floor) / 10 <= solution.report.error_estimate <= 1000 * max(*errors, floor)
+
+
+def test_confining_the_far_cells_to_one_block_keeps_the_answer(monkeypatch):
+    monkeypatch.setattr(core, "CONFINED_FROM", 0)
+    case, answer, points = stored(CASES / "scale/stars-k30")
+    solution = fmmbie.solve(case.structure, case.waves, case.wavenumber, case.tolerance)
+    assert len(solution._field.background.problem.core.rows.cleared) > 10
+    assert misfit(solution(points), numbers(answer["total"]), case.waves) <= case.tolerance
 
 
 def test_a_crowd_is_solved_once(monkeypatch):

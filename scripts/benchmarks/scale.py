@@ -18,6 +18,7 @@ from fmmbie.studies.run import check_case
 from fmmbie.studies.scaling_model import Model
 
 LARGE = CASES / "scale/stars-k300.toml", CASES / "scale/crowd-400.toml"
+GRATING = CASES / "scale/glass-grating-100.toml"
 
 
 def one_rank() -> None:
@@ -30,12 +31,13 @@ def one_rank() -> None:
 def two_ranks() -> None:
     """The same on two cores against one."""
     for path in LARGE:
-        _against_one_rank(path, jobs.run(path), jobs.run(path, ranks=2))
+        turns = [(jobs.run(path), jobs.run(path, ranks=2)) for _ in range(3)]
+        _against_one_rank(path, *(min(own, key=lambda job: job.seconds) for own in zip(*turns, strict=True)))
 
 
 def sixteen_ranks() -> None:
-    """The same on 16 ranks that share a core, and what the model makes of one rank's run."""
-    for path in LARGE:
+    """Those and a grating on 16 ranks that share a core, and what the model makes of one rank's run."""
+    for path in (*LARGE, GRATING):
         alone = jobs.run(path)
         _against_one_rank(path, alone, jobs.run(path, ranks=16, one_core=True))
         model = Model(alone.report["profile"])
@@ -51,6 +53,8 @@ def high_frequency() -> None:
     model = Model(job.report["profile"])
     print(", ".join(f"{row['ranks']}: {row['model_speedup']:.0f}" for row in model.rows()))
     print(model.describe())
+    there, back = total(job.result)[[0, 1], [1, 0]]
+    print(f"reciprocal to {abs(there - back) / 0.1:.0e}")
 
 
 def disorder() -> None:

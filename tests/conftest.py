@@ -21,6 +21,9 @@ OPEN_MPI = {
     "OMPI_MCA_btl": "^tcp",
 }
 
+# A rank that waits must leave its core to the other tests.
+MPICH = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "16"}
+
 threads.prepare()
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have the cores already
     os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -38,7 +41,7 @@ def mpirun():
     launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or shutil.which("mpirun")
     if launcher is None:
         _missing("mpirun")
-    for name, value in OPEN_MPI.items():
+    for name, value in (OPEN_MPI | MPICH).items():
         os.environ.setdefault(name, value)
     return lambda ranks: [launcher, "-n", str(ranks)]
 

@@ -31,6 +31,7 @@ TAIL_NODES = 22  # the interpolation error is about 2ⁿ/n! for the start that `
 RADAU = np.append(0, laguerre.lagroots(laguerre.lagder([0] * TAIL_NODES + [1])))  # for the weight exp(-s)
 LOG_STEP = 0.1  # of the trapezoidal rule in log s, which must resolve the Laguerre polynomials
 FLAT = 1e-11  # s over the pole; treating the series as constant below errs by its power 3/2
+TURN_ENTRIES = 2**18  # of the matrices that a rank unpacks at a time
 SPLIT_FROM = 2**19  # entries of all the matrices; every rank holds fewer whole, and saves the messages
 
 
@@ -65,7 +66,7 @@ class Lattice:
         """The lattice sum between sets of `charges` (points, sets) on the ports. Collective."""
         ranks, upper = self.communicator, np.triu_indices(charges.shape[1])
         terms = np.empty((len(self.terms), len(range(len(upper[0]))[ranks.run_of(len(upper[0]))])), complex)
-        for turn in chunks(len(terms), ranks.size):
+        for turn in chunks(len(terms), ranks.size * max(1, TURN_ENTRIES // len(charges) ** 2)):
             own = np.hstack(ranks.exchange(ranks.runs(self.terms[turn])))
             own = (charges.T @ (self.unpacked(own) @ charges))[:, upper[0], upper[1]]
             terms[turn] = np.vstack(ranks.exchange([part.T for part in ranks.runs(own.T)]))
@@ -77,7 +78,7 @@ class Lattice:
         scales = np.abs(self.weights(np.linspace(0.01, 6, 8))[0]).max(axis=0).clip(max=1)
         own = np.hstack(ranks.exchange(ranks.runs(self.terms)))
         first = ranks.run_of(len(scales)).start
-        for part in chunks(len(own), 16 * CACHE_ENTRIES / len(self.grazing) ** 2):
+        for part in chunks(len(own), TURN_ENTRIES / len(self.grazing) ** 2):
             terms = self.unpacked(scales[first:][part, None] * own[part])
             total += mixed(terms.reshape(-1, len(self.grazing)), height, (height, first + part.start))
         total = ranks.sum(total)

@@ -19,11 +19,11 @@ class Points:
     @classmethod
     def at(cls, z: Any) -> "Points":
         z = np.asarray(z, complex)
-        return cls(z, np.zeros_like(z))
+        return cls(z, np.zeros(z.shape, complex))
 
     @classmethod
     def around(cls, centre: Any, offset: Array) -> "Points":
-        return cls(np.broadcast_to(np.asarray(centre, complex), offset.shape), offset)
+        return cls(np.full(offset.shape, centre, complex), offset)
 
     @classmethod
     def join(cls, parts: Sequence["Points"]) -> "Points":

@@ -27,6 +27,15 @@ def at_own(series: Array, t: Array) -> Array:
     return np.einsum("ij,ij->i", series, basis)
 
 
+def off_axis(t: Array, terms: int) -> Array:
+    """(terms, len(t)): Tₙ at complex `t`. With t = (w + 1/w) / 2 it is (wⁿ + 1/wⁿ) / 2."""
+    root = np.sqrt((t - 1) * (t + 1))
+    powers = np.empty((terms, 2, len(t)), complex)
+    powers[0], powers[1:] = 0.5, (t + root, t - root)
+    np.multiply.accumulate(powers, out=powers)
+    return powers[:, 0] + powers[:, 1]
+
+
 def derivative(series: Array) -> Array:
     return series @ _calculus(series.shape[-1])[0]
 

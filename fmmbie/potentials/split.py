@@ -11,7 +11,6 @@ from functools import cache
 from math import factorial
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebval
 from scipy import special
 
 from fmmbie.geometry.locate import within
@@ -160,24 +159,25 @@ def _singular_factors(
 
 def _preimages(series: Array, t: Array) -> tuple[Array, Array, Array]:
     """Roots of Chebyshev series (degree, n) near `t`, the series over (t - root), and which converged."""
-    quotient = np.zeros((len(series) + 1, len(t)), complex)
-    step = np.zeros_like(t)
+    rate, slope = chebyshev.derivative(series.T).T, np.ones_like(t)
     active, t = np.arange(len(t)), t.copy()
     with np.errstate(all="ignore"):
         for _ in range(14):
-            # Clenshaw's recurrence leaves the quotient's coefficients behind.
-            c, b, twice = series[:, active], quotient[:, active], 2 * t[active]
-            for n in range(len(series) - 1, 0, -1):
-                b[n - 1] = c[n] + twice * b[n] - b[n + 1]
-            value = c[0] + t[active] * b[0] - b[1]
-            b[1:] *= 2
-            quotient[:, active] = b
-            step[active] = value / chebval(t[active], b, tensor=False)
-            t[active] -= step[active]
-            active = active[(np.abs(step[active]) > 2e-15) & (np.abs(t[active]) < 3)]
+            basis = chebyshev.off_axis(t[active], len(series))
+            slope[active] = np.einsum("ij,ij->j", rate[:, active], basis[: len(rate)])
+            step = np.einsum("ij,ij->j", series[:, active], basis) / slope[active]
+            t[active] -= step
+            # The error that a step leaves is about its square.
+            active = active[(np.abs(step) > 1e-9) & (np.abs(t[active]) < 3)]
             if not len(active):
                 break
-    return np.nan_to_num(t, nan=3, posinf=3, neginf=3), quotient[:-2], np.abs(step) < 1e-13
+        # The last step takes Clenshaw's recurrence, which leaves the quotient's coefficients behind.
+        quotient, twice = np.zeros((len(series) + 1, len(t)), complex), 2 * t
+        for n in range(len(series) - 1, 0, -1):
+            quotient[n - 1] = series[n] + twice * quotient[n] - quotient[n + 1]
+        step = (series[0] + t * quotient[0] - quotient[1]) / slope
+        quotient[1:] *= 2
+        return np.where(np.isfinite(step), t - step, 3), quotient[:-2], np.abs(step) < 1e-13
 
 
 def _series(order: int) -> Array:

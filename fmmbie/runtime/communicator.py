@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
+from itertools import pairwise
 from time import perf_counter
 from typing import Any, NoReturn, TypeVar
 
@@ -74,7 +75,8 @@ class Communicator:
 
     def runs(self, array: Array) -> list[Array]:
         """Every rank's even share of the rows. Not collective."""
-        return np.split(array, len(array) * np.arange(1, self.size) // self.size)
+        marks = [len(array) * rank // self.size for rank in range(self.size + 1)]
+        return [array[start:stop] for start, stop in pairwise(marks)]
 
     def gather(self, item: Any) -> list[Any]:
         """Every rank's item, on every rank."""

@@ -109,6 +109,11 @@ class Boundary:
     def size(self) -> int:
         return int(self.first_unknown[-1])
 
+    @property
+    def is_penetrable(self) -> bool:
+        """Whether waves pass through any of its edges."""
+        return bool(self.wavenumbers[self.outline.sides[:, 1]].any())
+
     @cached_property
     def first_unknown(self) -> Array:
         """Of each body, and then the total."""

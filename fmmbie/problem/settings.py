@@ -57,9 +57,13 @@ class Accuracy:
             rule=max(rule, FINEST_RULE * self.rounding),
         )
 
-    @property
-    def fmm(self) -> float:
-        """Of a cell's own skeletons. Unlike an interface's, their error is not met again in every cell."""
+    def fmm(self, penetrable: bool) -> float:
+        """Of a cell's own skeletons. Unlike an interface's, their error is not met again in every cell.
+
+        But where edges are `penetrable`, the field's error is some thirty times more for the same skeletons.
+        """
+        if penetrable:
+            return self.tightened(8).algebra
         return self.algebra * (1 if self.is_finest else 4)
 
     @property

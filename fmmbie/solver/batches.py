@@ -74,7 +74,7 @@ class CellPart:
         with scheduler.stage("fmm plan"), scheduler.shared("skeletons", kind, parts):
             compression = None
             if seat.batch.rank == 0:  # rounding must not let the copies choose differently
-                accuracy = scene.accuracy.fmm
+                accuracy = scene.accuracy.fmm(boundary.is_penetrable)
                 compression = compress(
                     operator, tree, accuracy, cell, outside, lambda s: scheduler.advance(s * boundary.size)
                 )

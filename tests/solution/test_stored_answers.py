@@ -69,11 +69,22 @@ def test_confining_the_far_cells_to_one_block_keeps_the_answer(monkeypatch):
     assert misfit(solution(points), numbers(answer["total"]), case.waves) <= case.tolerance
 
 
-def test_a_crowd_is_solved_once(monkeypatch):
+@pytest.fixture
+def solves(monkeypatch):
     counted = Mock(wraps=refinement.solve_row)
     monkeypatch.setattr(refinement, "solve_row", counted)
+    return counted
+
+
+def test_a_crowd_is_solved_once(solves):
     fmmbie.solve_case(fmmbie.load_case(CASES / "scale/crowd-36.toml"))
-    assert counted.call_count == 1
+    assert solves.call_count == 1
+
+
+def test_glass_that_is_many_wavelengths_wide_is_solved_once(solves):
+    star = fmmbie.Obstacle(fmmbie.Star(2, 0.15, 5), fmmbie.Penetrable(1.5))
+    fmmbie.solve(fmmbie.Structure(star), fmmbie.PlaneWave(63), 15.3, 1e-4)
+    assert solves.call_count == 1
 
 
 @pytest.mark.parametrize("krylov", ["petsc", "scipy"])

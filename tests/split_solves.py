@@ -41,7 +41,7 @@ def outputs(solution):
 
 
 def main(krylov, folder):
-    from fmmbie.floquet import lattice
+    from fmmbie.floquet import core, lattice
     from fmmbie.fmm import tree
     from fmmbie.runtime import grid, split_inverse
     from fmmbie.runtime.communicator import Communicator
@@ -49,6 +49,7 @@ def main(krylov, folder):
 
     grid.UNKNOWNS_TO_A_RANK, lattice.SPLIT_FROM, split_inverse.PANEL = 40, 0, 24
     tree.ONE_LEAF = tree.LEAF = 128
+    core.CONFINED_FROM = 0
     tbc_blocks.ONE_BLOCK = tbc_blocks.BLOCK = 250
     world, found = Communicator.of(), {}
     for name, problem in PROBLEMS.items():

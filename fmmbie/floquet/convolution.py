@@ -26,6 +26,7 @@ FFT_FROM = 48  # cells; for fewer, the pairs are quickly gone through
 FFT_SPARSITY = 4  # a stretch with over this many cells for each one in use is not worth a transform
 TABLE_BYTES = 2**30  # a larger table of Wⱼ gives way to the matrices at the nodes, if those are fewer
 LIGHTER_FROM = 200  # unknowns in a cell problem; for fewer, a lighter rule is dearer to find than it saves
+NARROWEST_SHARE = 12  # columns of a product, below which it only waits for memory
 PARTIAL_SUMS = 4  # each is as large as the whole table, so a checkpoint keeps only a few
 
 Operator = Callable[[Array], Array]
@@ -76,7 +77,7 @@ class Convolution:
             ]
             weights = weights[:, np.concatenate([np.zeros(0, int), *(at for at, _ in batches)])]
             matrices = np.concatenate([np.zeros((0, *[problem.core.size] * 2)), *(own for _, own in batches)])
-            problem.core.restore(matrices)
+            problem.core.restore(matrices, communicator.this_rank())
             near = np.abs(offsets) <= 4 * len(problem.shifts)
             table = communicator.sum(np.tensordot(weights[near], matrices, 1))
             return cls(problem.core, cells, offsets[near], table, communicator, (offsets, weights, matrices))
@@ -150,8 +151,10 @@ def _table(problem: AnyProblem, rule: Rule, weights: Array, keep: bool, schedule
             matrices = systems.core_matrices().reshape(len(places), -1)
             flat = total.reshape(len(total), -1)
             blas.zgemm(1, matrices.T, weights[:, nodes][:, places].T, 1, flat.T, overwrite_c=True)
-        problem.core.restore(total)
-        return communicator.sum(total)
+        total = communicator.sum(total)
+        with scheduler.shared("restore", parts=problem.core.size // NARROWEST_SHARE):
+            problem.core.restore(total, communicator)
+        return total
 
     def saved_or_summed(nodes: slice, checkpoint: Checkpoint) -> Array:
         inputs = problem.label, rule.bloch[nodes].keys, (weights[:, nodes] + 1.37).astype(np.complex64)

@@ -16,6 +16,7 @@ from fmmbie.fmm.skeleton import SKETCH_SHARE, Skeleton
 from fmmbie.numerics.arrays import Array
 from fmmbie.numerics.dense import LU, lu_inverse, lu_solve
 from fmmbie.numerics.elimination import Elimination
+from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.scheduler import Scheduler
 
 CONFINED_FROM = 200  # unknowns on the interface; with fewer, the operations cost more than they save
@@ -56,7 +57,7 @@ class Core:
         merging = block_diag(*map(Skeleton.gather, skeletons, every))
         outward = merging @ np.array(np.split(outward, 2))
         inward = np.array(np.split(inward, 2, axis=1)) @ merging.T
-        rows, columns = _confining(np.hstack(list(inward))), _confining(np.vstack(list(outward)).T)
+        rows, columns = scheduler.map(_confining, [np.hstack(list(inward)), np.vstack(list(outward)).T])
 
         r, waves = inward.shape[1], 2 * len(lattice.grazing)
         terms = np.insert(-neighbours, len(neighbours) // 2, np.eye(r), axis=0)
@@ -122,12 +123,15 @@ class Core:
             result[:, r:, r:][:, way, way] += sums[:, side]
         return result
 
-    def restore(self, matrices: Array) -> None:
-        """Take the row and column operations out of some `matrices`, or of sums of them, in place."""
-        r = self.interface
+    def restore(self, matrices: Array, ranks: Communicator) -> None:
+        """Take the row and column operations out of some `matrices`, or of sums of them, in place.
+
+        All the `ranks` hold the same ones, and share the work.
+        """
+        r, own = self.interface, ranks.run_of(self.size)
         for matrix in matrices if len(self.rows.cleared) else ():
-            matrix[:r] = self.columns.apply_transposed(matrix[:r])
-            matrix.T[:r] = self.rows.apply_transposed(matrix.T[:r])
+            for view, operations in ((matrix, self.columns), (matrix.T, self.rows)):
+                view[:r] = np.hstack(ranks.gather(operations.apply_transposed(view[:r, own])))
 
     def merged(self, forcing: Array) -> Array:
         """A forcing (..., interface + channels, columns) as one on the core."""

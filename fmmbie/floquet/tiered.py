@@ -19,6 +19,7 @@ from fmmbie.floquet.problem import CellProblem, NodeStore
 from fmmbie.floquet.stack import LatticeStack, PortStack
 from fmmbie.numerics.arrays import Array
 from fmmbie.numerics.tridiagonal import Tridiagonal
+from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.scheduler import Scheduler
 
 Pair = tuple[int, int]
@@ -38,7 +39,7 @@ class Window:
     def parted(self, state: Array) -> Array:
         return state
 
-    def restore(self, matrices: Array) -> None:
+    def restore(self, matrices: Array, ranks: Communicator) -> None:
         """There is nothing to undo."""
 
 

@@ -90,7 +90,7 @@ def _first_height(scene: Scene, ports: PortStack, kind: int, candidates: int) ->
     """Neighbours see about as much of a cell as the far cells see of its box, and more if it is crowded."""
     share = min(1, -np.log10(scene.accuracy.algebra) / FULL_DIGITS)
     seen = sum(len(own) for medium, own in ports.parts.items() if medium in scene.boundaries[kind].panels_in)
-    crowded = min(1.3 * candidates + 8, 0.65 * seen + 5 * share * np.sqrt(candidates))
+    crowded = min(1.3 * candidates + 8, 0.72 * seen + 5 * share * np.sqrt(candidates))
     return int(max(FIRST_SKETCH * share, crowded))
 
 

@@ -113,7 +113,7 @@ def _of_row(scene: Scene, interfaces: Array) -> tuple[float, float]:
     row = interfaces[: scene.count] if isinstance(scene, Tiers) else interfaces[[ROW]]
     met = min(3, len(row))
     core, state = 1.5 * met * row.max(), row.sum() + 2 * ports.sum()
-    work = 20 * met * np.sum(row**2) + min(20_000 * ports.max(), 6e6)
+    work = 20 * met * np.sum(row**2) + min(10_000 * ports.max(), 3e6)
     lattice = np.sum((24 + 2 * np.sqrt(radians)) * ports**2 / 2)
     if scene.is_quasi_periodic:
         return work, lattice
@@ -122,7 +122,7 @@ def _of_row(scene: Scene, interfaces: Array) -> tuple[float, float]:
     responses = 2 * IFB_NODES * len(row) * state * min(core, 4 * len(light.waves))
     links = 16 * len(cells) * np.mean(interfaces) * core
     factors = min(FACTORS * scene.unknowns, IFB_NODES * row.max() ** 2)
-    return table + responses + work, lattice + links + factors
+    return max(table, responses) + work, lattice + links + factors
 
 
 def predict_cost(

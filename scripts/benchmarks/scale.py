@@ -18,7 +18,7 @@ from fmmbie.studies.run import check_case
 from fmmbie.studies.scaling_model import Model
 
 LARGE = CASES / "scale/stars-k300.toml", CASES / "scale/crowd-400.toml"
-GRATING = CASES / "scale/glass-grating-100.toml"
+GRATINGS = CASES / "scale/glass-grating-100.toml", CASES / "scale/glass-ridges-100.toml"
 
 
 def one_rank() -> None:
@@ -36,8 +36,8 @@ def two_ranks() -> None:
 
 
 def sixteen_ranks() -> None:
-    """Those and a grating on 16 ranks that share a core, and what the model makes of one rank's run."""
-    for path in (*LARGE, GRATING):
+    """Those and two gratings on 16 ranks that share a core, and what the model makes of one rank's run."""
+    for path in (*LARGE, *GRATINGS):
         alone = jobs.run(path)
         _against_one_rank(path, alone, jobs.run(path, ranks=16, one_core=True))
         model = Model(alone.report["profile"])

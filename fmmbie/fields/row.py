@@ -1,8 +1,7 @@
 """The field of a row with defects, reached anywhere by leap and pullback."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.special import sindg
@@ -21,6 +20,8 @@ from fmmbie.runtime.split_matrix import SplitMatrix
 from fmmbie.solver.background import Background, QuasiPeriodic, Sensitivity
 from fmmbie.solver.rayleigh_samples import local_samples
 from fmmbie.solver.transform import Mode
+
+FEW_POINTS = 40  # for so few, an expansion's amplitudes cost more than its sums
 
 
 @dataclass(frozen=True)
@@ -90,35 +91,42 @@ class RowField(Field):
                     medium[chosen], cell[chosen], points[chosen], gradient, beyond
                 )
                 continue
-            expansions = [pair[edge] for pair in self.expansions]
-            samples = self.quasi_periodic_samples[edge]
-
-            def evaluate(
-                these: Array, edge: int = edge, samples: Array = samples, expansions: Any = expansions
-            ) -> Array:
-                return self._rayleigh(edge, samples, expansions, cell[these], points[these], gradient)
-
-            self._share(evaluate, cell, points, chosen, result)
+            result[:, chosen] = self._beyond(edge, cell[chosen], points[chosen], gradient)
         return result
 
-    def _rayleigh(
-        self,
-        edge: int,
-        samples: Array,
-        expansions: list[RayleighExpansion],
-        cell: Array,
-        points: Points,
-        gradient: bool,
-    ) -> Array:
-        lines, bloch = self.scene.rayleigh_lines, self.quasi_periodic.bloch
+    def _beyond(self, edge: int, cell: Array, points: Points, gradient: bool) -> Array:
+        """Above or below the box. The ranks share the points, or for a few points the IFB panels."""
+        lines, bloch, ranks = (
+            self.scene.rayleigh_lines,
+            self.quasi_periodic.bloch,
+            self.scheduler.communicator,
+        )
         x, height = points.z.real, np.abs(points.z.imag - lines.levels[edge])
         light, medium = self.scene.illumination, lines.media[edge]
-        result = light.field(medium, complex(light.wavenumbers[medium]), cell, points, gradient, boxed=False)
-        if len(bloch):
-            values = lines.quasi_periodic(bloch, samples, edge, x, height, gradient)
-            result[:, :, self.quasi_periodic.wave] += values * np.exp(1j * cell[:, None] * bloch.beta)
-        for expansion in expansions:
-            result[:, :, expansion.integral.waves] += expansion.field(cell, x, height, gradient)
+        samples, expansions = self.quasi_periodic_samples[edge], [pair[edge] for pair in self.expansions]
+        by_points, by_panels = (expansions, []) if len(cell) > FEW_POINTS else ([], expansions)
+
+        def evaluate(these: Array) -> Array:
+            k, where = complex(light.wavenumbers[medium]), (x[these], height[these], gradient)
+            values = light.field(medium, k, cell[these], points[these], gradient, boxed=False)
+            if len(bloch):
+                phases = np.exp(1j * cell[these, None] * bloch.beta)
+                values[:, :, self.quasi_periodic.wave] += (
+                    lines.quasi_periodic(bloch, samples, edge, *where) * phases
+                )
+            for expansion in by_points:
+                values[:, :, expansion.integral.waves] += expansion.field(cell[these], *where)
+            return values
+
+        result = np.empty((1 + 2 * gradient, len(cell), self.waves), complex)
+        self._share(evaluate, cell, points, np.arange(len(cell)), result)
+        for expansion in by_panels:
+            integral, panels = expansion.integral, len(expansion.integral.rule.arc)
+            own, part = ranks.run_of(panels), np.zeros(result[:, :, integral.waves].shape, complex)
+            with self.scheduler.shared(self.scheduler.next_round(), parts=panels):
+                if own.stop > own.start:
+                    part = replace(expansion, integral=integral.over(own)).field(cell, x, height, gradient)
+            result[:, :, integral.waves] += ranks.sum(part)
         return result
 
     @cached_property

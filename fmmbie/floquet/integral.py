@@ -35,6 +35,11 @@ class BlochIntegral:
         ]
         return replace(self, rule=fine, responses=np.concatenate(parts))
 
+    def over(self, panels: slice) -> "BlochIntegral":
+        """The part of the integral that lies on those panels."""
+        nodes = slice(panels.start * self.rule.order, panels.stop * self.rule.order)
+        return replace(self, rule=self.rule[panels], responses=self.responses[nodes])
+
     def __add__(self, remote: "BlochIntegral") -> "BlochIntegral":
         """This field plus that of the remote sources, on one rule."""
         cells, mix = stacked((self.cells, self.mix), (remote.cells, remote.mix))
@@ -50,7 +55,7 @@ class BlochIntegral:
     def leap(self, cells: Array) -> Array:
         """The states (cells, size, waves) in any cells, at a cost that does not depend on their distance."""
         nodes, size, _ = self.responses.shape
-        states = np.empty((len(cells), size, self.mix.shape[2]), complex)
+        states = np.zeros((len(cells), size, self.mix.shape[2]), complex)
         if self.mix.shape[2] > max(8, len(self.cells)):  # many waves: sum over the nodes first
             for state, cell in zip(states, cells, strict=True):
                 between = np.tensordot(self.rule.weights(cell - self.cells), self.responses, 1)
@@ -59,10 +64,13 @@ class BlochIntegral:
         fewer = min(len(cells), len(self.cells))
         if fewer >= FFT_FROM and np.ptp(cells) + np.ptp(self.cells) < fewer**2 / 16:
             return self._by_fft(cells) * np.exp(-self.rule.shift * cells)[:, None, None]
-        flat = self.responses.swapaxes(0, 1).reshape(size, -1)
         for part in chunks(len(cells), 2**22 / (nodes * (self.mix[0].size + len(self.cells)))):
             mixed = mixtures(self.rule, cells[part], self.cells, self.mix)
-            states[part] = flat @ mixed.reshape(len(mixed), flat.shape[1], -1)
+            # A few nodes at a time, since each product copies its responses.
+            for own in chunks(nodes, 2**18 / max(1, self.responses[0].size)):
+                states[part] += np.tensordot(self.responses[own], mixed[:, own], ([0, 2], [1, 2])).swapaxes(
+                    0, 1
+                )
         return states
 
     def _by_fft(self, cells: Array) -> Array:

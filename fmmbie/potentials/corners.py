@@ -6,7 +6,7 @@ block of the operator. `potentials.arms` has the zone's levels.
 """
 
 from collections import deque
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -22,6 +22,7 @@ from fmmbie.potentials import kernels
 from fmmbie.potentials.arms import Arm
 from fmmbie.potentials.exponents import junction_exponent
 from fmmbie.potentials.sides import Side
+from fmmbie.runtime.scheduler import Scheduler
 
 DEEPEST = CORNER_DEPTH + 4  # so that a target at a corner is still clear of the last panels
 ROOTS = np.repeat(0.5 ** np.arange(4), 2)  # of the recurrence that the terms up to s³ log s obey
@@ -225,6 +226,14 @@ class Mirrored:
         arms = self.corner.arms
         ends = np.cumsum([arm.size for arm in arms])
         return np.concatenate(list(map(Arm.backwards, arms, np.split(np.arange(ends[-1]), ends))))
+
+
+def compress_together(corners: Iterable[Corner | Mirrored], scheduler: Scheduler) -> None:
+    """Compress each distinct one on one rank, for all the ranks. Collective."""
+    originals = (own.corner if isinstance(own, Mirrored) else own for own in corners)
+    distinct = list({id(own): own for own in originals}.values())
+    for corner, steps in zip(distinct, scheduler.map(lambda own: own._shallow, distinct), strict=True):
+        vars(corner)["_shallow"] = steps
 
 
 class CornerStore(dict[Hashable, Corner]):

@@ -18,6 +18,7 @@ from fmmbie.meshing.layout import ROW
 from fmmbie.meshing.scene import Scene
 from fmmbie.meshing.tiers import Tiers
 from fmmbie.numerics.arrays import Array
+from fmmbie.potentials.corners import compress_together
 from fmmbie.potentials.kernels import Functionals
 from fmmbie.potentials.operator import Congruent, coupling
 from fmmbie.potentials.sided import Sided
@@ -28,6 +29,8 @@ from fmmbie.solver.batches import CellPart, Gmres
 from fmmbie.solver.interface import Interfaces, Share, Side, outside_disks
 from fmmbie.solver.saved_cells import Cell, load_cells, save_cell
 from fmmbie.solver.tiers import SolvedTiers
+
+FEW_CORNERS = 16  # which every rank can hold
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Cells:
     @classmethod
     def solve(cls, scene: Scene, gmres: Gmres, scheduler: Scheduler) -> "Cells":
         """Collective."""
+        _share_corners(scene, scheduler)
         tiers = Tiers.of(scene)
         each = cls._of_boundaries(tiers or scene, gmres, scheduler)
         if not tiers:
@@ -130,6 +134,7 @@ def lone_density(scene: Scene, gmres: Gmres, scheduler: Scheduler) -> SplitMatri
     count = len(scene.illumination.waves)
     if saved := load_cells(scene, gmres, scheduler):
         return saved[0].response
+    _share_corners(scene, scheduler)
     density = SplitMatrix.absent(scene.unknowns, count)
     with seats({0: scene.unknowns} if scene.unknowns else {}, scheduler.communicator) as own:
         for part in _compressed(scene, own, scheduler):
@@ -139,6 +144,14 @@ def lone_density(scene: Scene, gmres: Gmres, scheduler: Scheduler) -> SplitMatri
                 save_cell(part, Cell(none, none, density, outputs), gmres, scheduler)
     gmres.pool(scheduler.communicator)
     return density
+
+
+def _share_corners(scene: Scene, scheduler: Scheduler) -> None:
+    """A point near a corner may fall to any rank. If there are many corners, each finds those it needs."""
+    zones = [(own, number) for own in scene.boundaries for number in range(len(own.outline.tips))]
+    if 0 < len(zones) <= FEW_CORNERS:
+        with scheduler.stage("corrections"):
+            compress_together((own.zone(number).corner for own, number in zones), scheduler)
 
 
 def _within(users: list[Sided], medium: int) -> list[Functionals]:

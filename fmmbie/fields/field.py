@@ -102,5 +102,5 @@ class Field(ABC):
             x = cell[chosen] * self.scene.layout.period + points.anchor[chosen].real
             chosen = chosen[np.argsort(x, kind="stable")]
         tasks = [chosen[part] for part in chunks(len(chosen), size)]
-        for these, values in zip(tasks, self.scheduler.map(evaluate, tasks), strict=True):
+        for these, values in zip(tasks, self.scheduler.map(evaluate, tasks, int(size)), strict=True):
             result[:, these] = values

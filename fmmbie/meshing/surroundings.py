@@ -56,9 +56,8 @@ class Surroundings:
             panels = np.flatnonzero(fresh[mesh.outline.body])
             share = np.clip(-(-len(panels) // self.scheduler.communicator.size), *PANELS_TO_A_TASK)
             judge = partial(self._too_coarse, mesh, accuracy=accuracy)
-            pieces = 1 + np.any(
-                self.scheduler.map(judge, [panels[part] for part in chunks(len(panels), share)]), axis=0
-            )
+            tasks = [panels[part] for part in chunks(len(panels), share)]
+            pieces = 1 + np.any(self.scheduler.map(judge, tasks, int(share) // PANELS_TO_A_TASK[0]), axis=0)
             if (pieces == 1).all():
                 return mesh
             fresh = np.maximum.reduceat(pieces, mesh.outline.first_panel[:-1]) > 1

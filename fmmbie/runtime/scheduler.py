@@ -88,14 +88,16 @@ class Scheduler:
     def advance(self, amount: float = 1) -> None:
         self.counter.advance(self._stage, amount)
 
-    def map(self, function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
+    def map(self, function: Callable[[Task], Result], tasks: Sequence[Task], parts: int = 1) -> list[Result]:
         """`function` of each task, computed on one rank and known to all.
 
+        For more ranks, each task would be cut into up to `parts`.
         A round that starts inside a task stays on that task's rank.
         """
         if self._in_task:
             return list(map(function, tasks))
-        return _in_turn(self.communicator.collect(lambda: self._own_results(function, tasks)), len(tasks))
+        everyones = self.communicator.collect(lambda: self._own_results(function, tasks, parts))
+        return _in_turn(everyones, len(tasks))
 
     def map_reduce(
         self, function: Callable[[Task], Any], tasks: Sequence[Task], reduce: Callable[[list[Any]], Result]
@@ -155,11 +157,13 @@ class Scheduler:
         else:
             self._repeated[self._stage] += wall - in_messages
 
-    def _own_results(self, function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
+    def _own_results(
+        self, function: Callable[[Task], Result], tasks: Sequence[Task], parts: int = 1
+    ) -> list[Result]:
         name, results, self._in_task = self.next_round(), [], True
         try:
             for i in range(self.communicator.rank, len(tasks), self.communicator.size):
-                with self.shared(name, i):
+                with self.shared(name, i, parts):
                     results.append(function(tasks[i]))
         finally:
             self._in_task = False

@@ -14,7 +14,7 @@ MODEL_RANKS = tuple(2**i for i in range(11))
 LATENCY = 5e-6  # seconds for each level of a collective's tree
 BANDWIDTH = 5e9  # bytes a second into one rank
 FLOPS = 4e10  # of one core, in a matrix product
-LOSS = 0.1  # of a divided task, with each doubling of its ranks: parts are uneven, and small products slow
+LOSS = 0.2  # of a divided task, with each doubling of its ranks: to uneven parts, small products and copies
 TOP_PRODUCTS = 3  # for each right-hand side: two in the preconditioner, and one in the FMM
 
 

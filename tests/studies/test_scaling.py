@@ -42,13 +42,13 @@ def test_the_model_obeys_amdahl_and_the_longest_task():
 
 def test_the_model_divides_a_task_no_further_than_its_parts():
     split = model(rounds=[{"stage": "a", "tasks": [6.0], "parts": [6]}])
-    assert [split.seconds(ranks) for ranks in (1, 2, 4, 64)] == pytest.approx([6, 3.3, 2.4, 1.26], abs=1e-2)
+    assert [split.seconds(ranks) for ranks in (1, 2, 4, 64)] == pytest.approx([6, 3.6, 2.8, 1.52], abs=1e-2)
 
 
 def test_the_model_charges_for_messages_and_for_a_growing_top():
     assert model(stage_bytes={"a": 10**10}).seconds(2) == pytest.approx(1)
     top = model(tops=[{"roots": [4, 8], "sizes": [1000, 2000], "columns": 0, "parts": 8}])
-    assert [top.seconds(ranks) for ranks in (4, 8, 64)] == pytest.approx([0, 1.3 * 0.175, 1.3 * 0.175])
+    assert [top.seconds(ranks) for ranks in (4, 8, 64)] == pytest.approx([0, 1.6 * 0.175, 1.6 * 0.175])
 
 
 @pytest.mark.parametrize("size", [2, 3])

@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -29,10 +31,17 @@ def one_rank() -> None:
 
 
 def two_ranks() -> None:
-    """The same on two cores against one."""
+    """The same on two cores against one. Two jobs side by side show what the machine allows."""
+
+    def side_by_side(path: Path) -> jobs.Job:
+        with ThreadPoolExecutor(2) as pool:
+            return max(pool.map(jobs.run, [path] * 2), key=attrgetter("seconds"))
+
     for path in LARGE:
-        turns = [(jobs.run(path), jobs.run(path, ranks=2)) for _ in range(3)]
-        _against_one_rank(path, *(min(own, key=lambda job: job.seconds) for own in zip(*turns, strict=True)))
+        turns = [(jobs.run(path), jobs.run(path, ranks=2), side_by_side(path)) for _ in range(2)]
+        alone, shared, both = (min(own, key=attrgetter("seconds")) for own in zip(*turns, strict=True))
+        _against_one_rank(path, alone, shared)
+        print(f"  two jobs that share nothing get {2 * alone.seconds / both.seconds:.2f} times as much done")
 
 
 def sixteen_ranks() -> None:

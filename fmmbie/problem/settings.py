@@ -57,12 +57,12 @@ class Accuracy:
             rule=max(rule, FINEST_RULE * self.rounding),
         )
 
-    def fmm(self, penetrable: bool) -> float:
+    def fmm(self, magnified: bool) -> float:
         """Of a cell's own skeletons. Unlike an interface's, their error is not met again in every cell.
 
-        But where edges are `penetrable`, the field's error is some thirty times more for the same skeletons.
+        Penetrable edges and very long curves leave it `magnified` some thirty times in the field.
         """
-        if penetrable:
+        if magnified:
             return self.tightened(8).algebra
         return self.algebra * (1 if self.is_finest else 4)
 

@@ -20,6 +20,7 @@ from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.runtime.split_matrix import SplitMatrix, assemble
 from fmmbie.solver.amplification import cell_gain
 
+DEEP_TREE = 2**16  # unknowns on one curve, from which the errors of its many levels add up
 WIDEST_BATCH = 64  # columns: enough for matrix products to run near their peak
 NARROWEST_BATCH = 12  # below this they only wait for memory
 BATCH_ENTRIES = 2**21  # on all the ranks of a cell; GMRES holds a dozen blocks of this size
@@ -74,7 +75,8 @@ class CellPart:
         with scheduler.stage("fmm plan"), scheduler.shared("skeletons", kind, parts):
             compression = None
             if seat.batch.rank == 0:  # rounding must not let the copies choose differently
-                accuracy = scene.accuracy.fmm(boundary.is_penetrable)
+                longest = np.diff(boundary.first_unknown).max()
+                accuracy = scene.accuracy.fmm(magnified=boundary.is_penetrable or longest > DEEP_TREE)
                 compression = compress(
                     operator, tree, accuracy, cell, outside, lambda s: scheduler.advance(s * boundary.size)
                 )

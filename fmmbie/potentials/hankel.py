@@ -43,10 +43,7 @@ def table(ray: complex, high: float) -> tuple[Array, Array]:
 
     Each row is a centre z, and the Taylor coefficients of (i/4) H0(ray · z) about it.
     """
-    known = _table(ray)
-    if known.spacing[1] < min(high, HIGHEST):
-        known.extend(min(HIGHEST, max(SHORTEST, GROWTH * high)))
-    return known.rows, known.spacing
+    return _table(ray).reaching(min(high, HIGHEST))
 
 
 def _looked_up(rows: Array, spacing: Array, z: Array, count: int) -> tuple[Array, Array]:
@@ -99,19 +96,23 @@ def _exactly(order: int, ray: complex, z: Array) -> Array:
 
 
 class _Table:
-    """It grows as larger arguments are met."""
+    """It grows as larger arguments are met. Rows and spacing change as one, since threads may share it."""
 
     def __init__(self, ray: complex) -> None:
-        self.ray, self.rows = ray, np.empty((0, DEGREE + 2), complex)
-        self.spacing = np.array([LOWEST, 0, PER_OCTAVE, PER_UNIT])
+        self.ray = ray
+        self.known = np.empty((0, DEGREE + 2), complex), np.array([LOWEST, 0, PER_OCTAVE, PER_UNIT])
 
-    def extend(self, top: float) -> None:
-        places = np.arange(len(self.rows), int(_place(np.array([top], float))[0]) + 2) + 0.5
-        octaves = 2.0 ** np.arange(np.log2(LOWEST), np.log2(HIGHEST) + 2)
-        centres = np.interp(places, _place(octaves), octaves)
-        more = [_rows(self.ray, centres[part]) for part in chunks(len(centres), ROWS_AT_ONCE)]
-        self.rows = np.concatenate([self.rows, *more])
-        self.spacing = np.array([LOWEST, top, PER_OCTAVE, PER_UNIT])
+    def reaching(self, high: float) -> tuple[Array, Array]:
+        rows, spacing = self.known
+        if spacing[1] < high:
+            top = min(HIGHEST, max(SHORTEST, GROWTH * high))
+            places = np.arange(len(rows), int(_place(np.array([top], float))[0]) + 2) + 0.5
+            octaves = 2.0 ** np.arange(np.log2(LOWEST), np.log2(HIGHEST) + 2)
+            centres = np.interp(places, _place(octaves), octaves)
+            more = [_rows(self.ray, centres[part]) for part in chunks(len(centres), ROWS_AT_ONCE)]
+            rows, spacing = np.concatenate([rows, *more]), np.array([LOWEST, top, PER_OCTAVE, PER_UNIT])
+            self.known = rows, spacing
+        return rows, spacing
 
 
 _table = lru_cache(maxsize=32)(_Table)

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import mpmath
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from fmmbie.meshing.mesh import boundaries_of
 from fmmbie.meshing.surroundings import Surroundings
 from fmmbie.potentials import compiled, kernels
 from fmmbie.potentials.evaluation import Potential
-from fmmbie.potentials.hankel import hankels, slow_hankels
+from fmmbie.potentials.hankel import hankels, slow_hankels, table
 from fmmbie.potentials.kernels import Functionals
 from fmmbie.potentials.operator import Operator
 
@@ -129,3 +131,13 @@ def test_a_large_disk_goes_through_the_fmm_and_keeps_its_digits(condition):
     assert solution.report.unknowns > 2000
     assert solution.report.gmres_iterations <= 2
     assert relative(solution(xy(z)), disk_series(condition, 2, 110, z)[0]) < 1e-11
+
+
+def test_threads_may_grow_one_table_of_hankel_functions():
+    k, tops = np.exp(1e-4j), [300, 3000, 1000, 2000]  # a ray that no other test has met
+    with ThreadPoolExecutor(len(tops)) as pool:
+        tables = list(pool.map(lambda top: table(k, top), tops))
+    for (rows, spacing), top in zip(tables, tops, strict=True):
+        centres = rows[:, 0].real
+        assert (np.diff(centres) > 0).all()
+        assert top <= spacing[1] <= centres[-1]

@@ -56,7 +56,7 @@ def petsc():
 
 @pytest.fixture(scope="session")
 def compiled_loops():
-    from fmmbie.potentials.compiled import library
+    from fmmbie.compiled import library
 
     return library() or _missing("the compiled kernel")
 

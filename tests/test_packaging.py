@@ -39,7 +39,7 @@ def test_an_install_outside_the_checkout_solves_example_1(tmp_path, route):
             run(*git, *words)
         package = f"git+{source.as_uri()}"
     run(*PIP, "install", *OFFLINE, "--target", site, package, env=os.environ | {"CC": "false"})
-    assert len(list(site.rglob("_compiled*.so"))) == (route == "wheel")
+    assert len(list(site.rglob("_loops*.so"))) == (route == "wheel")
     shutil.rmtree(source)
 
     outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}

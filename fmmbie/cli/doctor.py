@@ -7,6 +7,7 @@ from argparse import Namespace
 from importlib import import_module
 from pathlib import Path
 
+from fmmbie import compiled
 from fmmbie._version import VERSION
 from fmmbie.cli import packages
 from fmmbie.cli.job import DONE, FAILED, Job
@@ -35,7 +36,9 @@ def run(arguments: Namespace, job: Job) -> int:
         ("PETSc", _petsc(found["petsc4py"])),
         (
             "kernels",
-            "compiled" if _is_compiled() else "NumPy's, which are slower; install again with a C compiler",
+            "compiled"
+            if compiled.library()
+            else "NumPy's, which are slower; install again with a C compiler",
         ),
         ("threads", f"{share} to a rank, {origin}"),
     ]
@@ -43,10 +46,6 @@ def run(arguments: Namespace, job: Job) -> int:
         rows += _pools(share, [module for module in WITH_POOLS if not found[module].fault])
     job.say("\n".join(f"{name:9} {text}" for name, text in rows))
     return FAILED if any(package.fault for package in needed) or found["petsc4py"].kills else DONE
-
-
-def _is_compiled() -> bool:
-    return any(Path(__file__).parents[1].glob("potentials/_compiled.*.so"))
 
 
 def _petsc(package: packages.Package) -> str:

@@ -128,23 +128,27 @@ class _Verdict:
 
     def __init__(self, rule: Rule, values: Array) -> None:
         self.low, self.half, self.claimed = rule.low[0], rule.half[0], not np.isnan(rule.pole[0])
-        x, analysis = rule.gauss.nodes[:, None], rule.gauss.analysis
-        f = rule.jacobian[0, :, None] * values.reshape(rule.order, -1)
+        x, analysis = rule.gauss.nodes, rule.gauss.analysis
+        flat = np.ascontiguousarray(values, complex).reshape(rule.order, -1).view(float)
+        analysis = analysis * rule.jacobian[0]
         # Times x - x₀, a function with one pole x₀ loses its tail.
-        tail, moved = analysis[-TAIL - 1 :] @ f, analysis[-TAIL - 1 :] @ (x * f)
+        last = analysis[-TAIL - 1 :]
+        tail, moved = (np.array([last, last * x]) @ flat).view(complex)
         self.x = complex(np.vdot(tail, moved) / max(np.vdot(tail, tail).real, 1e-300))
         explained = np.linalg.norm(moved - self.x * tail) < ONE_POLE * np.linalg.norm(tail)
         self.pole = complex(self.low + self.half * (self.x + 1))
         self.has_pole = bool(explained and abs(self.x.real) <= 1 and abs(self.x.imag) < OFF_AXIS)
         self.centred = self.claimed and abs(self.x.real) < OFF_CENTRE and abs(self.x.imag) < OFF_AXIS
 
-        factor = np.pi * (x - self.x) if self.centred else np.ones_like(x)
-        series = (analysis @ (factor * f)).reshape(values.shape)
-        sizes = np.linalg.norm(series, axis=1).max(axis=1)
+        if self.centred:
+            series = (analysis * (np.pi * (x - self.x))) @ flat.view(complex)
+        else:
+            series = (analysis @ flat).view(complex)
+        sizes = _longest(series.reshape(values.shape))
         self.error = float(self.half * sizes[-TAIL:].max())
         self.share = float(sizes[-TAIL:].max() / sizes.max())
         # A solve magnifies its own rounding as much as its input.
-        self.faint = max(FAINT, 10 * ROUNDING * float(np.linalg.norm(values, axis=1).max()))
+        self.faint = max(FAINT, 10 * ROUNDING * float(_longest(values).max()))
         level = sizes[-TAIL:].max() > 0.2 * sizes[-3 * TAIL : -TAIL].max(initial=0)
         self.flat = bool(level and (self.centred or not self.has_pole))
 
@@ -163,6 +167,12 @@ class _Verdict:
         return self.flat and self.share < (
             self.faint if hopeless else ROUNDING if self.low == 0 else 10 * ROUNDING
         )
+
+
+def _longest(values: Array) -> Array:
+    """(n,): the length of the longest column of each of the matrices (n, size, columns)."""
+    columns = np.ascontiguousarray(values.swapaxes(1, 2), complex).view(float)
+    return np.sqrt(np.vecdot(columns, columns).max(axis=1))
 
 
 def _centre(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from fmmbie.floquet.rule import Rule
-from fmmbie.numerics.arrays import Array, chunks
+from fmmbie.numerics.arrays import Array, chunks, contract, distinct, groups
 
 FFT_FROM = 64  # cells at both ends, from which a transform beats going through the pairs
 
@@ -31,7 +31,7 @@ class BlochIntegral:
         values = self.responses.reshape(len(self.rule.arc), self.rule.order, *self.responses.shape[1:])
         parts = [
             np.tensordot(self.rule.interpolation(p, fine[own].t.ravel()), values[p], 1)
-            for p, own in self.rule.children(fine)
+            for p, own in groups(self.rule.parents(fine))
         ]
         return replace(self, rule=fine, responses=np.concatenate(parts))
 
@@ -64,13 +64,12 @@ class BlochIntegral:
         fewer = min(len(cells), len(self.cells))
         if fewer >= FFT_FROM and np.ptp(cells) + np.ptp(self.cells) < fewer**2 / 16:
             return self._by_fft(cells) * np.exp(-self.rule.shift * cells)[:, None, None]
+        # Each product copies its responses, so it takes a few nodes and as many cells as fit.
         for part in chunks(len(cells), 2**22 / (nodes * (self.mix[0].size + len(self.cells)))):
-            mixed = mixtures(self.rule, cells[part], self.cells, self.mix)
-            # A few nodes at a time, since each product copies its responses.
+            mixed = mixtures(self.rule, cells[part], self.cells, self.mix).transpose(1, 2, 0, 3)
             for own in chunks(nodes, 2**18 / max(1, self.responses[0].size)):
-                states[part] += np.tensordot(self.responses[own], mixed[:, own], ([0, 2], [1, 2])).swapaxes(
-                    0, 1
-                )
+                responses = self.responses[own].swapaxes(0, 1).reshape(size, -1)
+                states[part] += contract(responses, mixed[own].reshape(-1, *mixed.shape[2:])).swapaxes(0, 1)
         return states
 
     def _by_fft(self, cells: Array) -> Array:
@@ -89,10 +88,10 @@ class BlochIntegral:
 
 def mixtures(rule: Rule, targets: Array, cells: Array, mix: Array) -> Array:
     """(targets, nodes, ...): Σⱼ weights(target - j) mixⱼ, the factor on each node's response."""
-    offsets, places = np.unique(targets[:, None] - cells, return_inverse=True)
-    weights = rule.weights(offsets)[places.reshape(len(targets), -1)]
+    offsets = distinct(differences := targets[:, None] - cells)
+    weights = rule.weights(offsets)[offsets.searchsorted(differences)]
     weights *= np.exp(-rule.shift * targets)[:, None, None]
-    return np.tensordot(weights.swapaxes(1, 2), mix, 1)
+    return contract(weights.swapaxes(1, 2), mix)
 
 
 def stacked(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:

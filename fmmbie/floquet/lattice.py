@@ -12,8 +12,8 @@ a short sum of fixed matrices with scalar weights, in three parts:
 """
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, lru_cache, partial
-from itertools import product
+from functools import cache, cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev, laguerre
@@ -32,6 +32,7 @@ RADAU = np.append(0, laguerre.lagroots(laguerre.lagder([0] * TAIL_NODES + [1])))
 LOG_STEP = 0.1  # of the trapezoidal rule in log s, which must resolve the Laguerre polynomials
 FLAT = 1e-11  # s over the pole; treating the series as constant below errs by its power 3/2
 TURN_ENTRIES = 2**18  # of the matrices that a rank unpacks at a time
+KEPT_WEIGHTS = 2**19  # those of some thousand IFB nodes
 SPLIT_FROM = 2**19  # entries of all the matrices; every rank holds fewer whole, and saves the messages
 
 
@@ -49,17 +50,16 @@ class Lattice:
         """Collective."""
         communicator = scheduler.communicator
         empty = cls(ports, np.empty(0), np.exp(-1j * ports.k * ports.points.real), communicator)
-        tasks = [
-            *(partial(empty._cell, m) for m in np.concatenate(empty._parts[:2])),
-            *(partial(empty._path, s) for s in empty._nodes[1:]),
-        ]
+        cells, nodes = np.concatenate(empty._parts[:2])[:, None], empty._nodes[1:, None]
         pairs = np.array(np.triu_indices(len(ports.points)))
         first, second = ports.points[pairs[:, communicator.run_of(pairs.shape[1])]]
         x, y = -(first + second).real, (first - second).imag
-        terms = np.empty((len(tasks), len(x)), complex)
+        terms = np.empty((len(cells) + len(nodes), len(x)), complex)
         with scheduler.shared("lattice", parts=pairs.shape[1]):
-            for part, (term, task) in product(chunks(len(x), CACHE_ENTRIES), zip(terms, tasks, strict=True)):
-                term[part] = task(x[part], y[part])
+            for part in chunks(len(x), CACHE_ENTRIES):
+                for own in chunks(len(cells), CACHE_ENTRIES / (part.stop - part.start)):
+                    terms[own, part] = empty._cell(cells[own], x[part], y[part])
+                terms[len(cells) :, part] = empty._path(nodes, x[part], y[part])
         return replace(empty, terms=terms)._whole_if_small()
 
     def between(self, charges: Array) -> "Lattice":
@@ -94,15 +94,28 @@ class Lattice:
 
     def weights(self, deltas: Array, derivative: bool = False) -> tuple[Array, Array]:
         """In F(δ) or its derivative: of the fixed matrices (..., matrices), and of the rank-one term."""
-        (singles, _, start), delta = self._parts, off_grazing(deltas.reshape(-1, 1))
+        known, keys = {} if derivative else self._known, deltas.ravel().tolist()
+        rows: dict[complex, Any] = {key: known.get(key) for key in keys}
+        if new := [key for key, row in rows.items() if row is None]:
+            rows.update(zip(new, self._weights(np.array(new), derivative), strict=True))
+        if len(known) * len(self.terms) < KEPT_WEIGHTS:
+            known.update(rows)
+        weights = np.array([rows[key] for key in keys], complex).reshape(*deltas.shape, len(self.terms) + 1)
+        return weights[..., :-1], weights[..., -1]
+
+    def _weights(self, deltas: Array, derivative: bool) -> Array:
+        """(deltas, matrices and then the rank-one term)."""
+        (singles, _, start), delta = self._parts, off_grazing(deltas[:, None])
         m = np.arange(self.ports.box.near + 1, start)
         phases = np.exp(1j * delta * m) * (1j * m if derivative else 1)
-        tail = np.empty((len(delta), TAIL_NODES), complex)
-        for part in chunks(len(delta), 32):
-            tail[part] = self._tail(delta[part], derivative)
-        single, band = np.split(phases, [len(singles)], axis=1)
-        weights = np.hstack([single, band @ self._band_basis, tail[:, 1:]])
-        return weights.reshape(*deltas.shape, weights.shape[1]), tail[:, 0].reshape(deltas.shape)
+        tail = np.concatenate([self._tail(delta[part], derivative) for part in chunks(len(delta), 32)])
+        single, band = phases[:, : len(singles)], phases[:, len(singles) :]
+        return np.concatenate([single, band @ self._band_basis, tail[:, 1:], tail[:, :1]], axis=1)
+
+    @cached_property
+    def _known(self) -> dict[complex, Array]:
+        """Weights by δ. An IFB node is met three times, and its mirror image has the same two δ."""
+        return {}
 
     def sums(self, weights: Array) -> Array:
         """F(δ) less its rank-one term, packed (..., entries), for this rank's own `weights`. Collective."""
@@ -120,10 +133,9 @@ class Lattice:
     @cached_property
     def places(self) -> Array:
         """Of each entry of a matrix, in its packed upper triangle."""
-        size = len(self.grazing)
-        places, upper = np.empty((size, size), np.intp), np.triu_indices(size)
-        places[upper] = places.T[upper] = np.arange(len(upper[0]))
-        return places
+        every = np.arange(size := len(self.grazing))
+        row, column = np.minimum(every[:, None], every), np.maximum(every[:, None], every)
+        return row * (2 * size - row - 1) // 2 + column
 
     @property
     def _phase(self) -> complex:
@@ -163,13 +175,13 @@ class Lattice:
         """In s: 0 and the other Gauss–Radau nodes of the weight exp(-2as)."""
         return RADAU / (2 * self._parts[2])
 
-    def _cell(self, m: float, x: Array, y: Array) -> Array:
+    def _cell(self, m: Array, x: Array, y: Array) -> Array:
         """Φ(x + mL, y) exp(-ikLm)."""
         k, along = self.ports.k, x + m * self.ports.box.period
         r = np.hypot(along, y)
         return slow_hankels(k, r, 1)[0] * np.exp(1j * k * (x + y * y / (r + along)))
 
-    def _path(self, s: float, x: Array, y: Array) -> Array:
+    def _path(self, s: Array, x: Array, y: Array) -> Array:
         """exp(iγx) cos(ξy)."""
         period = self.ports.box.period
         return np.exp((1j * self.ports.k - s / period) * x) * np.cos(

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve
 
 from fmmbie.fmm.spanning import spanning
 from fmmbie.geometry.points import Points
-from fmmbie.numerics.arrays import Array, chunks, dot
-from fmmbie.potentials.hankel import slow_hankels
-from fmmbie.potentials.kernels import CACHE_ENTRIES, Functionals, combine, matrix, orders
+from fmmbie.numerics.arrays import Array, chunks
+from fmmbie.numerics.dense import LU, lu_of, lu_solve
+from fmmbie.potentials.distant import distant
+from fmmbie.potentials.kernels import CACHE_ENTRIES, Functionals
 from fmmbie.runtime.scheduler import Scheduler
 
 NEAR_RADIANS = 20  # a phase that rounding leaves within a few units of the last digit
@@ -32,7 +32,7 @@ class Box:
     half: complex  # half the width and half the height
     period: float
 
-    @property
+    @cached_property
     def near(self) -> int:
         """How many cells on either side are too near for ports."""
         width = 2 * self.half.real
@@ -77,28 +77,10 @@ class Ports:
 
     def probe(self, functionals: Functionals, side: int, chosen: Array | slice = slice(None)) -> Array:
         """(proxies, sources): their fields at the right (1) or left (-1) proxies, less phase and decay."""
-        k, box = self.k if self.k.imag else self.k.real, self.box
-        z = side * self.proxies[chosen].real + 1j * self.proxies[chosen].imag
-        y, distance = functionals.points - Points.at(box.centre), np.abs(z)[:, None]
-        scale = np.sqrt(distance / box.gap) * np.exp(-np.imag(k) * (box.gap + box.half.real))
-        result = np.empty((len(z), len(functionals)), complex)
-        # The nearer proxies' phases lose no more to rounding than the box's own.
-        is_near = distance[:, 0] < min(
-            max(NEAR_RADIANS / abs(k), 3 * abs(box.half)), NEAR_DECAY / max(np.imag(k), 1e-300)
-        )
-        near, far = np.flatnonzero(is_near), np.flatnonzero(~is_near)
-        fields = matrix(self.k, Functionals.plain(Points.around(box.centre, z[near])), functionals)
-        result[near] = scale[near] * np.exp(-1j * k * distance[near]) * fields
-        for rows in (far[part] for part in chunks(len(far), CACHE_ENTRIES / max(1, len(functionals)))):
-            gap = z[rows, None] - y
-            r = np.abs(gap)
-            phase = scale[rows] * np.exp(
-                1j * k * ((dot(y, y) - 2 * dot(z[rows, None], y)) / (r + distance[rows]))
-            )
-            tests = Functionals.plain(Points.at(z[rows, None]))
-            radial = [part * phase for part in slow_hankels(k, r, orders(tests, functionals))]
-            result[rows] = combine(k, tests, functionals, gap, r, radial)
-        return result
+        z = self.proxies[chosen] if side > 0 else -self.proxies[chosen].conj()
+        fields = distant(self.k, self.box.centre, z, functionals, self._near)
+        fields *= self._scales[chosen]
+        return fields
 
     def mirrored(self, sources: Functionals) -> Functionals:
         """Those that send to the right what these send to the left."""
@@ -119,14 +101,30 @@ class Ports:
         result, which = np.zeros((len(tests), values.shape[2]), complex), np.broadcast_to(which, len(tests))
         for side, part in zip((-1, 1), np.split(values, 2, axis=1), strict=True):
             flat = part.swapaxes(0, 1).reshape(len(self.points), -1)
-            charges = lu_solve(self._lu, flat, trans=1).reshape(len(flat), len(values), -1).swapaxes(0, 1)
+            charges = (
+                lu_solve(self._lu, flat, transposed=True).reshape(len(flat), len(values), -1).swapaxes(0, 1)
+            )
             for rows in chunks(len(tests), 4 * CACHE_ENTRIES / charges[0].size):
                 result[rows] += (self.probe(tests[rows], side).T[:, None] @ charges[which[rows]])[:, 0]
         return result
 
     @cached_property
-    def _lu(self) -> tuple[Array, Array]:
-        return lu_factor(self.probe(Functionals.plain(Points.around(self.box.centre, self.points)), 1))
+    def _near(self) -> float:
+        """Up to here, a proxy's phase loses no more to rounding than the box's own."""
+        rounded = max(NEAR_RADIANS / abs(self.k), 3 * abs(self.box.half))
+        return min(rounded, NEAR_DECAY / max(self.k.imag, 1e-300))
+
+    @cached_property
+    def _scales(self) -> Array:
+        """(proxies, 1): what makes their fields about equally large."""
+        box = self.box
+        return np.sqrt(np.abs(self.proxies[:, None]) / box.gap) * np.exp(
+            -self.k.imag * (box.gap + box.half.real)
+        )
+
+    @cached_property
+    def _lu(self) -> LU:
+        return lu_of(self.probe(Functionals.plain(Points.around(self.box.centre, self.points)), 1))
 
 
 def _rim(half: complex, spacing: float) -> Array:

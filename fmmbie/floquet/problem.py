@@ -89,7 +89,7 @@ class CellProblem:
     @property
     def batch(self) -> int:
         """How many phases are best solved together."""
-        return int(np.clip(BATCH_ENTRIES // self.size**2, 1, 64))
+        return min(max(BATCH_ENTRIES // self.size**2, 1), 64)
 
     @property
     def shifts(self) -> Array:

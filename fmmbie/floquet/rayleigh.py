@@ -12,10 +12,11 @@ from fmmbie.floquet.integral import BlochIntegral, compress, mixtures, stacked
 from fmmbie.floquet.rayleigh_lines import RayleighLines
 from fmmbie.floquet.resolve import resolving
 from fmmbie.floquet.rule import Rule
-from fmmbie.numerics.arrays import Array, chunks, groups
+from fmmbie.numerics.arrays import Array, chunks, contract, distinct, groups
 
 LEVELS = 20  # Chebyshev heights in a slab that is under 7/k thick, and thinner than its distance from the row
 BETAS = np.pi * chebyshev.chebpts1(20)  # within a cell, exp(iβx/L) is interpolated from these β
+TERM_ENTRIES = 2**19  # of the samples on a line that are interpolated at a time
 FINUFFT_FROM = 64  # points in one cell and slab
 _FROM_BETAS = np.linalg.inv(chebyshev.chebvander(BETAS / np.pi, len(BETAS) - 1))
 _FROM_LEVELS = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(LEVELS), LEVELS - 1))
@@ -43,12 +44,13 @@ class RayleighExpansion:
 
     def _terms(self, states: Array) -> Array:
         """(phases, near cells and then the far ones, samples, columns), without their phases."""
-        interface = self.near.shape[2]
-        near, far = (
-            np.tensordot(states[:, :interface], self.near, (1, 2)),
-            np.tensordot(states[:, interface:], self.far, (1, 1)),
+        (cells, samples, interface), (phases, size, columns) = self.near.shape, states.shape
+        flat, terms = (
+            states.swapaxes(0, 1).reshape(size, -1),
+            np.empty((cells + 1, samples, phases * columns), complex),
         )
-        return np.ascontiguousarray(np.concatenate([near, far[:, :, None]], axis=2).transpose(0, 2, 3, 1))
+        terms[:-1], terms[-1] = self.near @ flat[:interface], self.far @ flat[interface:]
+        return np.ascontiguousarray(terms.reshape(cells + 1, samples, phases, columns).transpose(2, 0, 1, 3))
 
     def _phased(self, beta: Array, terms: Array) -> Array:
         shifts = np.append(np.arange(len(self.near)) - len(self.near) // 2, 0)
@@ -81,19 +83,22 @@ class RayleighExpansion:
         )
         while squared and (sharp := (fine.pole.imag != 0) & (4 * fine.half > np.abs(fine.pole.imag))).any():
             fine = fine.split(1 + sharp)
-        responses = self.integral.responses.reshape(
-            len(coarse.arc), coarse.order, *self.integral.responses.shape[1:]
-        )
+        responses, parents = self.integral.responses, coarse.parents(fine)
+        responses = responses.reshape(len(coarse.arc), coarse.order, *responses.shape[1:])
         amplitudes = np.empty((len(fine), len(orders), basis.shape[1]), complex)
-        for panel, children in coarse.children(fine):
-            terms = self._terms(responses[panel] @ basis[:split])
-            nodes = (fine.order * children[:, None] + np.arange(fine.order)).ravel()
-            for part in chunks(len(nodes), 2**21 / terms[0].size):
-                at, beta = nodes[part], fine.bloch.beta[nodes[part]]
-                between = np.tensordot(coarse.interpolation(panel, fine.t.ravel()[at]), terms, 1)
-                amplitudes[at] = self.rayleigh_lines.amplitudes(
-                    beta, self._phased(beta, between) + basis[split:], orders
+        each = fine.order * (len(self.near) + 1) * len(self.far) * basis.shape[1]
+        for some in chunks(len(coarse.arc), TERM_ENTRIES / (each + responses[0].size)):
+            terms = self._terms(contract(np.concatenate(responses[some]), basis[:split]))
+            by_panel = terms.reshape(some.stop - some.start, coarse.order, -1)
+            children = np.arange(*parents.searchsorted([some.start, some.stop]))
+            for own in (children[part] for part in chunks(len(children), TERM_ENTRIES / each)):
+                between = (
+                    coarse.interpolation(parents[own], fine.t[own]) @ by_panel[parents[own] - some.start]
                 )
+                nodes = slice(fine.order * own[0], fine.order * (own[-1] + 1))
+                beta = fine.bloch.beta[nodes]
+                samples = self._phased(beta, between.reshape(-1, *terms.shape[1:])) + basis[split:]
+                amplitudes[nodes] = self.rayleigh_lines.amplitudes(beta, samples, orders)
         return fine, amplitudes
 
     def field(self, cell: Array, x: Array, height: Array, gradient: bool) -> Array:
@@ -103,10 +108,10 @@ class RayleighExpansion:
         for _, band in groups(np.log2(1 + height / (2 * rayleigh_lines.period)).astype(int) // 2):
             orders = rayleigh_lines.orders(self.edge, height[band].min())
             rule, amplitudes = self.spectrum(height[band].max(), orders)
-            targets = np.unique(cell[band])
+            targets = distinct(cell[band])
             size = len(rule) * (len(cells) + mix[0].size + len(orders) * mix.shape[2])
             for part in chunks(len(targets), 2**23 / size):
-                these = band[np.isin(cell[band], targets[part])]
+                these = band[(cell[band] >= targets[part][0]) & (cell[band] <= targets[part][-1])]
                 plane = amplitudes @ mixtures(rule, targets[part], cells, mix)
                 which = np.searchsorted(targets[part], cell[these])
                 result[:, these] = self._sum(
@@ -127,8 +132,12 @@ class RayleighExpansion:
             for part in chunks(len(these) * (number >= 0), 2**18 / along.size):
                 points = these[part]
                 wave = np.exp(1j * (along * x[points, None, None] + across * height[points, None, None]))
-                result[:, points] = np.tensordot(factors[:, None] * wave, plane[number], 2)
+                result[:, points] = (factors[:, None] * wave).reshape(len(factors), len(points), -1) @ plane[
+                    number
+                ].reshape(-1, waves)
 
+        if not crowded.any():
+            return result
         # Many points in a cell share a few frequencies along it, and a few levels.
         gather = chebyshev.chebvander(bloch.beta.real / np.pi, len(BETAS) - 1) @ _FROM_BETAS
         frequencies, crowd = ((BETAS + 2 * np.pi * orders[:, None]) / period).ravel(), np.flatnonzero(crowded)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fmmbie.floquet.beam import Beam
 from fmmbie.floquet.rule import Rule
-from fmmbie.numerics.arrays import EPSILON, Array
+from fmmbie.numerics.arrays import EPSILON, Array, distinct
 
 NARROWEST = 1e-9  # half a panel, in t
 FINE_ORDER = 24  # at least, on the panels that resolve a point's phase
@@ -26,13 +26,11 @@ def resolving(
     # The lower heights show where the highest one's evanescent waves begin.
     heights = height * 0.125 ** np.arange(1 + np.log1p(height) / np.log(8))
     accuracy = max(accuracy, 20 * EPSILON * (1 + phase * height + 3 * reach))
-    grazing = {
-        m: np.unique(np.outer([1, -1], round(coarse.phases[m].real / (2 * np.pi)) + np.arange(-1, 2)))
-        for m in media
-    }
+    beside = {m: round(coarse.phases[m].real / (2 * np.pi)) + np.arange(-1, 2) for m in media}
+    grazing = {m: distinct(np.array([own, -own])) for m, own in beside.items()}
     pending = np.ones(len(rule.arc), bool)
-    while pending.any():
-        trial = rule[pending]
+    while True:
+        trial = rule if pending.all() else rule[pending]
         across = np.hstack([trial.bloch.orders(m, own)[1] for m, own in grazing.items()])[:, :, None]
         phases = np.exp(1j * (across * heights + reach * trial.bloch.beta.real[:, None, None]))
         weighted = trial.jacobian[:, :, None] * (phases / across if over_root else phases).reshape(
@@ -42,9 +40,10 @@ def resolving(
         scale = np.maximum(1, np.abs(weighted).max(axis=(1, 2)))
         pending[pending] = tails * np.maximum(trial.half, 0.02) > accuracy / 4 * scale
         pending &= rule.half > NARROWEST
+        if not pending.any():
+            return rule
         pieces = rule.pieces(1 + pending)
         rule, pending = rule.split(pieces), np.repeat(pending, pieces)
-    return rule
 
 
 def resolving_beam(rule: Rule, beam: Beam, levels: Array, reach: float, accuracy: float) -> Rule:

@@ -7,7 +7,6 @@ integrated exactly against the phase, so that a far cell needs no more nodes tha
 centred on a pole of f, which then divides its interpolant.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -24,6 +23,7 @@ MOST_ORDER = 64
 OFF_AXIS = 1.0  # Im kL from which a layer's branch point is too far from the contour to need arcs
 CLEAR_OF_POLES = 4  # about how far in β a strong pole is from a panel that passes, over half its width in t
 WEAKLY_BOUND = 0.2  # in t: nearer to a branch point, the residue of a pole falls in proportion
+NEAR_CELLS = 4  # whose weights every stage asks for
 OVERSAMPLED = gauss(64)
 # Down a steepest-descent path, exp(-v²) is integrated over v in [0, 6.5].
 _DESCENT = 3.25 * (gauss(48).nodes + 1)
@@ -75,9 +75,8 @@ class Rule:
         return len(self.arc) * self.order
 
     def __getitem__(self, panels: Any) -> "Rule":
-        return replace(
-            self, **{name: getattr(self, name)[panels] for name in ("arc", "low", "high", "pole", "heading")}
-        )
+        own = self.arc[panels], self.low[panels], self.high[panels], self.pole[panels], self.heading[panels]
+        return Rule(self.phases, self.branches, *own, self.order, self.shift)
 
     @property
     def gauss(self) -> Gauss:
@@ -88,7 +87,7 @@ class Rule:
         """(panels, order)."""
         return self.low[:, None] + self.half[:, None] * (self.gauss.nodes + 1)
 
-    @property
+    @cached_property
     def half(self) -> Array:
         return (self.high - self.low) / 2
 
@@ -129,27 +128,25 @@ class Rule:
         parent, place = spans(np.zeros_like(pieces), pieces)
         old, count = self[parent], pieces[parent]
         low = old.low + 2 * old.half * (place / count)
-        high = np.where(place + 1 == count, old.high, np.roll(low, -1))
+        high = np.where(place + 1 == count, old.high, old.low + 2 * old.half * ((place + 1) / count))
         return replace(old, low=low, high=high, pole=np.where(2 * place + 1 == count, old.pole, np.nan))
 
-    def children(self, fine: "Rule") -> Iterator[tuple[int, Array]]:
-        """Each of these panels, with those of a finer rule that lie in it."""
-        middles = fine.arc + (fine.low + fine.high) / 2
-        return groups(np.searchsorted(self.arc + self.low, middles) - 1)
+    def parents(self, fine: "Rule") -> Array:
+        """For each panel of a finer rule, the one of these in which it lies."""
+        return (self.arc + self.low).searchsorted(fine.arc + (fine.low + fine.high) / 2) - 1
 
-    def interpolation(self, panel: int, t: Array) -> Array:
-        """(t, order): from a function's values at a panel's nodes to those at `t`."""
-        basis = self.gauss.interpolation((t - self.low[panel]) / self.half[panel] - 1)
-        basis = basis * self.speed(np.array(panel), self.t[panel]) / self.speed(np.array(panel), t)[:, None]
-        pole = self.pole[panel]
-        return basis if np.isnan(pole) else basis * (self.t[panel] - pole) / (t[:, None] - pole)
+    def interpolation(self, panel: Array | int, t: Array) -> Array:
+        """(..., t, order): from a function's values at the nodes of each `panel` to those at its `t`."""
+        own = np.asarray(panel)[..., None]
+        basis = self.gauss.interpolation((t - self.low[own]) / self.half[own] - 1)
+        at_nodes, at_t = (self.speed(own, x) / self._over_pole(own[..., 0], x) for x in (self.t[panel], t))
+        return basis * at_nodes[..., None, :] / at_t[..., None]
 
     def resampling(self, other: "Rule") -> Array:
         """(its nodes, these nodes): from a function's values at these nodes to those at the other rule's."""
         t, matrix = other.t.ravel(), np.zeros((len(other), len(self.arc), self.order), complex)
         panels = np.searchsorted(self.arc + self.low, np.repeat(other.arc, other.order) + t) - 1
-        for panel, these in groups(panels):
-            matrix[these, panel] = self.interpolation(panel, t[these])
+        matrix[np.arange(len(t)), panels] = self.interpolation(panels, t[:, None])[:, 0]
         return matrix.reshape(len(other), -1)
 
     def panel_of(self, beta: float) -> int:
@@ -176,6 +173,17 @@ class Rule:
 
     def weights(self, cells: Array) -> Array:
         """(cells, nodes): exp(shift j) times the transform at the cells j, from f at the nodes."""
+        near = np.abs(cells) <= NEAR_CELLS
+        weights = self._near_weights[np.where(near, cells, 0).astype(int) + NEAR_CELLS]
+        if not near.all():
+            weights[~near] = self._weights(cells[~near])
+        return weights
+
+    @cached_property
+    def _near_weights(self) -> Array:
+        return self._weights(np.arange(-NEAR_CELLS, NEAR_CELLS + 1))
+
+    def _weights(self, cells: Array) -> Array:
         panels = np.arange(len(self.arc))
         panel, j = np.tile(panels, len(cells)), np.repeat(np.asarray(cells, float), len(panels))
         turning = np.abs(j) * (2 * self.half * self.speed(panels, self.high))[panel]
@@ -260,4 +268,4 @@ def _oversampled(pieces: int, order: int) -> tuple[Array, Array, Array]:
 
 def _arc_lengths(branches: Array) -> Array:
     """Those in [0, π], in ascending order of place."""
-    return np.concatenate([branches[:1], np.repeat(np.diff(branches) / 2, 2), np.pi - branches[-1:]])
+    return np.concatenate([branches[:1], (branches[1:] - branches[:-1]).repeat(2) / 2, np.pi - branches[-1:]])

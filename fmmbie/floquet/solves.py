@@ -8,7 +8,7 @@ from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.problem import CellSystems
 from fmmbie.floquet.rule import Rule
 from fmmbie.floquet.tiered import AnyProblem, TieredSystems
-from fmmbie.numerics.arrays import Array, chunks
+from fmmbie.numerics.arrays import Array, chunks, groups
 from fmmbie.runtime.checkpoint import Checkpoint
 from fmmbie.runtime.scheduler import Scheduler
 
@@ -82,7 +82,7 @@ def solve_between(
     W is interpolated from the nodes of `coarse` to those of `fine`, so each node adds to those in its panel.
     """
     r, communicator, parts = problem.interface, scheduler.communicator, []
-    for panel, children in coarse.children(fine):
+    for panel, children in groups(coarse.parents(fine)):
         inside, t = fine[children].bloch, fine[children].t.ravel()
         nodes, matrices = np.zeros(0, int), [np.zeros((0, problem.size, r), complex)]
         for places, systems in each_batch(problem, coarse[[panel]].bloch, scheduler, keep=True):

@@ -16,7 +16,7 @@ from fmmbie.floquet.bloch import UNLIT, Bloch
 from fmmbie.floquet.channels import Channels
 from fmmbie.floquet.lattice import Lattice
 from fmmbie.floquet.ports import Ports
-from fmmbie.numerics.arrays import Array
+from fmmbie.numerics.arrays import Array, distinct
 from fmmbie.potentials.kernels import Functionals
 from fmmbie.potentials.sided import Sided, spread
 
@@ -47,14 +47,14 @@ class Stack(Generic[Part]):
 
     def receive(self, tests: Sided) -> Array:
         """(tests, ports or channels): what each test reads of a far field with given values on them."""
-        return np.roll(self.emit(tests), len(self) // 2, axis=0).T
+        return self.emit(tests).reshape(2, len(self) // 2, len(tests))[::-1].reshape(len(self), len(tests)).T
 
 
 class PortStack(Stack[Ports]):
     def probe(self, functionals: Sided, side: int) -> Array:
         """As `Ports.probe`, at the proxies of every medium."""
         fields = [np.zeros((0, len(functionals)), complex)]
-        for medium in np.intersect1d(functionals.media, list(self.parts)).tolist():
+        for medium in sorted(self.parts.keys() & distinct(functionals.media).tolist()):
             places, own = functionals.within(medium)
             fields.append(spread(self.parts[medium].probe(own, side).T, places, len(functionals)).T)
         return np.concatenate(fields)

@@ -147,7 +147,13 @@ def compress(
     )
     compression = Compression(tree, ({}, {}), ({}, {}), np.zeros(len(clusters), bool))
     shared: dict[Hashable, Skeleton] = {}
-    outside = outside if sum(counts) > 1 else None
+    if sum(counts) == 1:  # a lone leaf meets nothing, so it keeps nothing
+        every = np.arange(len(tree.unknowns))
+        for side in SIDES if clusters else ():
+            compression.skeletons[side][0] = Skeleton(every[:0], every, np.zeros((0, len(every)), complex))
+            compression.kept[side][0] = every[:0]
+        advance(len(clusters))
+        return compression
     for height in range(max(heights) + 1):
         front = _Front.gather(kernel, compression, height, communicator)
         for place, c in enumerate(front.own, front.first_own):

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
+from fmmbie import compiled
 from fmmbie.numerics.arrays import Array
 from fmmbie.numerics.pivoted_qr import blocked_qr, plain_qr
 
@@ -15,7 +16,6 @@ SKETCH_SHARE = 0.8  # a rank is trusted up to this share of the sketch's rows
 GROWTH = 1.6  # of a sketch that was too small
 MIXTURES = 8  # that each row enters; a sparse sketch then does as well as a full one (Tropp et al., 2019)
 BLOCKED_FROM = 200  # rows and columns of a sketch, from which pivoting by blocks is quicker
-DENSE_UP_TO = 80  # rows of a sketch, for which a full one is quicker
 
 
 @dataclass(frozen=True)
@@ -79,15 +79,20 @@ class Skeleton:
 
 def mixed(matrix: Array, rows: int, seed: tuple[int, ...]) -> Array:
     """That many random mixtures of the rows."""
-    return (_mixture(rows, len(matrix), seed) @ np.ascontiguousarray(matrix, complex).view(float)).view(
-        complex
+    parts, (weights, places) = (
+        np.ascontiguousarray(matrix, complex).view(float),
+        _mixture(rows, len(matrix), seed),
     )
+    if not compiled.library():
+        starts = MIXTURES * np.arange(len(matrix) + 1)
+        return (sparse.csc_array((weights, places, starts), shape=(rows, len(matrix))) @ parts).view(complex)
+    result = np.zeros((rows, matrix.shape[1]), complex)
+    compiled.call("mix", *parts.shape, parts, MIXTURES, weights, places, result)
+    return result
 
 
 @lru_cache(maxsize=16)
-def _mixture(rows: int, columns: int, seed: tuple[int, ...]) -> Array | sparse.csc_array:
+def _mixture(rows: int, columns: int, seed: tuple[int, ...]) -> tuple[Array, Array]:
+    """The entries of a sparse random matrix, column after column, and their rows."""
     random, count = np.random.default_rng(seed), MIXTURES * columns
-    if rows <= DENSE_UP_TO:
-        return (random.random((rows, columns)) - 0.5) * np.sqrt(12)
-    entries = random.standard_normal(count) * np.sqrt(rows / MIXTURES), random.integers(rows, size=count)
-    return sparse.csc_array((*entries, np.arange(0, count + 1, MIXTURES)), shape=(rows, columns))
+    return random.standard_normal(count) * np.sqrt(rows / MIXTURES), random.integers(rows, size=count)

@@ -1,13 +1,14 @@
 """A boundary as polynomial panels with the same number of Gauss–Legendre nodes on each."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
+from fmmbie import compiled
 from fmmbie.geometry.points import Points
 from fmmbie.geometry.shapes import Shape
 from fmmbie.numerics import chebyshev
@@ -15,7 +16,8 @@ from fmmbie.numerics.arrays import EPSILON, Array, spans
 from fmmbie.numerics.legendre import Gauss, gauss
 
 SAMPLES = chebpts1(32)  # where a panel's velocity is read from its curve
-_ANALYSIS = np.linalg.inv(chebvander(SAMPLES, len(SAMPLES) - 1))
+_ANALYSIS = np.linalg.inv(chebvander(SAMPLES, len(SAMPLES) - 1)).T.copy()  # (sample, degree)
+_FEJER = 2 * chebyshev.integral(_ANALYSIS)[:, 1::2].sum(axis=1)  # the weights of the samples
 
 
 @dataclass(frozen=True)
@@ -134,8 +136,10 @@ class Cuts:
 
     def at(self, arc: Array, low: Array) -> "Cuts":
         """The same shape, with panels that start at these places."""
-        following = np.roll(low, -1)
-        return replace(self, arc=arc, low=low, high=np.where(following == 0, 1.0, following))
+        following = np.concatenate([low[1:], low[:1]])
+        return Cuts(
+            arc, low, np.where(following == 0, 1.0, following), self.order, self.zoned, self.junctions
+        )
 
     def velocity(self, shape: Shape, t: Array) -> Array:
         half = (self.high - self.low)[:, None] / 2
@@ -185,12 +189,19 @@ class Cuts:
 
 def chord(velocity: Array) -> Array:
     """y(1) - y(-1), from dy/dt at `SAMPLES`."""
-    return 2 * _integral(velocity)[:, 1::2].sum(axis=1)
+    middle = velocity[:, len(SAMPLES) // 2]
+    return 2 * middle + (velocity - middle[:, None]) @ _FEJER
 
 
 def _integral(velocity: Array) -> Array:
+    if compiled.library():
+        series, terms = np.empty((len(velocity), len(SAMPLES) + 1), complex), np.ones(1, np.int64)
+        compiled.call(
+            "integrals", len(velocity), velocity.astype(complex, copy=False), _ANALYSIS, series, terms
+        )
+        return series[:, : terms[0]].copy()
     middle = velocity[:, len(SAMPLES) // 2, None]
-    rate = (velocity - middle) @ _ANALYSIS.T
+    rate = (velocity - middle) @ _ANALYSIS
     rate[:, :1] += middle
     # Trailing noise would grow off the panel, where close targets have their preimages.
     felt = np.abs(rate) > EPSILON * np.abs(velocity).max(axis=1, keepdims=True)

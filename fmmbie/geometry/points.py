@@ -23,7 +23,9 @@ class Points:
 
     @classmethod
     def around(cls, centre: Any, offset: Array) -> "Points":
-        return cls(np.full(offset.shape, centre, complex), offset)
+        anchor = np.empty(offset.shape, complex)
+        anchor[...] = centre
+        return cls(anchor, offset)
 
     @classmethod
     def join(cls, parts: Sequence["Points"]) -> "Points":

@@ -11,7 +11,7 @@ from fmmbie.geometry.outline import Outline
 from fmmbie.geometry.panels import Cuts, Panels
 from fmmbie.geometry.points import Points
 from fmmbie.geometry.shapes import Shape
-from fmmbie.numerics.arrays import Array, dot, least_in_groups, spans
+from fmmbie.numerics.arrays import Array, dot, least_in_groups, marked, spans
 from fmmbie.numerics.legendre import bernstein, gauss
 
 CURVE_DEGREE = 16  # whatever the order, a panel's curve is close to a polynomial of this degree
@@ -24,6 +24,7 @@ ZONE_SHARE = (
 )  # of an arc, for each panel of a corner zone; an ordinary panel must be left between corner zones
 DYADIC = 3 + 8**0.5  # the Bernstein ellipse through a corner, of a panel that is one length from it
 ENDS_AND_MIDDLE = np.array([-1.0, 0.0, 1.0])
+QUARTERS = np.array([-0.75, -0.25, 0.25, 0.75])  # their middles
 SPARE = 1.06  # so that few panels of an even cut turn out too long
 NEAR_LENGTHS = 8  # a point source that is farther than this many panel lengths is always resolved
 
@@ -92,7 +93,7 @@ def for_shape(shape: Shape, cuts: Cuts, wavenumber: complex, longest: float, acc
 
 def even_out(cuts: Cuts, need: Array) -> Cuts:
     """Repeated splitting overshoots. Cut each run of ordinary panels afresh, by what they `need`."""
-    fixed = np.isin(np.arange(len(need)), np.append(cuts.corner_zones, cuts.end_zones))
+    fixed = marked(np.append(cuts.corner_zones, cuts.end_zones), len(need))
     first = np.flatnonzero(fixed | np.roll(fixed, 1) | (cuts.low == 0))
     total = np.add.reduceat(need, first)
     sizes = np.diff([*first, len(need)])
@@ -117,10 +118,12 @@ def cut_off(cuts: Cuts, heads: Array, tails: Array, share: float) -> Cuts:
 def pole_tails(panels: Panels, poles: Array) -> tuple[Array, Array, Array]:
     """For the (pole, panel) pairs that matter, the share of that pole's flux that the nodes miss."""
     pole, panel = within(poles, panels.middles, NEAR_LENGTHS * panels.lengths)
+    if not len(pole):
+        return pole, panel, np.zeros(0)
     near, t = panels[panel], gauss(2 * panels.order).nodes
     with np.errstate(all="ignore"):
         flux = near.velocities(t) / (near.points(t) - Points.at(poles[pole, None]))
-    return pole, panel, np.nan_to_num(_tail(flux, panels.order), nan=1) / (2 * np.pi)
+    return pole, panel, np.fmin(_tail(flux, panels.order), 1) / (2 * np.pi)
 
 
 def gaps(panels: Panels, body: Array, others: Outline) -> tuple[Array, Array, Array, Array]:
@@ -187,7 +190,7 @@ def _could_be_nearest(
 
     One of a point's `own` body must face it, and so lie within 60° of its `normal`.
     """
-    gap = panels.points(np.linspace(-0.75, 0.75, 4)).z[panel, None] - z[:, :, None]
+    gap = panels.points(QUARTERS).z[panel, None] - z[:, :, None]
     distance, slack = np.abs(gap), panels.lengths[panel, None] / 8
     ahead = (dot(gap, normal[:, :, None]) - distance / 2).max(axis=2) > -1.5 * slack
     distance, group = distance.min(axis=2), np.unique(group, return_inverse=True)[1]

@@ -168,20 +168,21 @@ class _Straight(Shape):
     @abstractmethod
     def _vertices(self) -> Array: ...
 
+    @cached_property
     def _edges(self) -> Array:
         vertices = self._vertices()
         return np.roll(vertices, -1) - vertices
 
-    @property
+    @cached_property
     def corners(self) -> tuple[bool, ...]:
-        edges = self._edges()
+        edges = self._edges
         return tuple((np.abs(np.angle(edges / np.roll(edges, 1))) > STRAIGHT).tolist())
 
     def position(self, arc: Array, t: Array) -> Array:
-        return self._vertices()[arc] + t * self._edges()[arc]
+        return self._vertices()[arc] + t * self._edges[arc]
 
     def velocity(self, arc: Array, t: Array) -> Array:
-        return self._edges()[arc] + 0 * t
+        return self._edges[arc] + 0 * t
 
 
 @dataclass(frozen=True)

@@ -137,6 +137,8 @@ class Illumination:
         """What sources send straight to those rows in `cells`: the place, the wave, and (rows, pairs)."""
         sources, distance = self.sources, self.sources.cell - cells[:, None]
         place, source = np.nonzero(np.where(sources.remote, remote, np.abs(distance) <= self._reach(sources)))
+        if not len(place):
+            return place, source, np.zeros((len(rows), 0), complex)
         moved = sources.sided[source].shifted(distance[place, source] * self.period)
         return place, sources.wave[source], sided.matrix(boundary.wavenumbers, boundary.tests[rows], moved)
 
@@ -174,11 +176,10 @@ class Illumination:
     def rayleigh_traces(self, tests: Sided) -> Array:
         """(tests, waves): plane and evanescent waves that span `remote_traces` at every phase."""
         columns, z = [np.empty((len(tests), 0))], tests.points.z
-        size = np.hypot(np.ptp(z.real), np.ptp(z.imag))
         for side, medium, edge, _, distance in self._remote_sides():
             if medium not in tests.media:  # an inner tier
                 continue
-            k = self.wavenumbers[medium]
+            k, size = self.wavenumbers[medium], np.hypot(np.ptp(z.real), np.ptp(z.imag))
             # The path of Sommerfeld's integral: round the half circle, then out along both ends.
             angle = np.pi / 2 * (chebyshev.chebpts1(int(1.3 * abs(k) * size) + 32) + 1)
             decay = DECAYED / distance * (chebyshev.chebpts1(int(24 * size / distance) + 32) + 1) / 2
@@ -209,9 +210,11 @@ class Illumination:
             point, source = np.nonzero(sources.remote | (np.abs(distance) <= self._reach(sources)))
             functionals = sources.sided.outer[source].shifted(distance[point, source] * self.period)
             for out, tests in zip(result[:, part], probes(points[part], gradient), strict=True):
-                phases = np.exp(1j * cell[part, None] * self.bloch.beta[planes])
-                out[:, self.planes[planes]] = tests.plane_waves(kx, ky) * phases
-                out[point, sources.wave[source]] = kernels.entries(k, tests[point], functionals)
+                if len(planes):
+                    phases = np.exp(1j * cell[part, None] * self.bloch.beta[planes])
+                    out[:, self.planes[planes]] = tests.plane_waves(kx, ky) * phases
+                if len(point):
+                    out[point, sources.wave[source]] = kernels.entries(k, tests[point], functionals)
                 for wave, beam in self.beams.items():
                     if beam.medium == medium:
                         out[:, wave] = beam.traces(tests, cell[part])

@@ -106,7 +106,7 @@ class Layout:
     def kind(self, cells: Array) -> Array:
         if not len(self.cells):
             return np.full(np.shape(cells), ROW if self.contents else VACANT)
-        place = np.searchsorted(self.cells, cells).clip(max=len(self.cells) - 1)
+        place = self.cells[:-1].searchsorted(cells)
         return np.where(self.cells[place] == cells, self.kinds[place], ROW)
 
     def neighbour_pairs(self, near: int) -> list[tuple[int, int, int]]:

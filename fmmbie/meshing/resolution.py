@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -29,6 +29,7 @@ SAMPLED = 3  # obstacles on which orders are compared
 GRADING = 0.125  # of a panel, that is cut off towards a weak corner
 MOST_GRADINGS = 2  # past this, a corner zone has fewer panels
 SHARPEST_WEAK = 1.7  # radians of turn; past this the two sides face each other, as across a gap
+FOLDED = np.pi - 1e-6  # radians of turn, at which an outline goes back on itself
 MOST_RATIO = 10  # of the panels at a weak corner, lest a long one meet many short ones' turns as one
 
 
@@ -61,12 +62,12 @@ class Look:
 
         return list(map(look, painting.edges))
 
-    @property
+    @cached_property
     def turns(self) -> Array:
         turns = self.shape.turns
         return turns if self.closed else np.append(0, turns[1:])
 
-    @property
+    @cached_property
     def perimeter(self) -> float:
         z = self.shape.outline()
         last = (
@@ -170,7 +171,7 @@ def _cuts(look: Look, resolution: Resolution) -> Cuts:
     cuts, need = resolved(refine.first_cuts(shape, order, corners.zoned(length), look.at_ends))
     if len((even := refine.even_out(cuts, need)).arc) < len(cuts.arc):
         cuts = min(cuts, resolved(even)[0], key=lambda own: len(own.arc))
-    if look.closed:
+    if look.closed and (shape.may_cross or look.turns.max() > FOLDED):
         _refuse_crossing(shape, cuts)
     return corners.graded(cuts)
 
@@ -220,7 +221,7 @@ class _Corners:
 def _refuse_crossing(shape: Shape, cuts: Cuts) -> None:
     panels = cuts.trace(shape)
     outline = Outline.of(panels)
-    folded = outline.turns > np.pi - 1e-6
+    folded = outline.turns > FOLDED
     for z in np.concatenate([panels.start.z[folded], outline.crossings() if shape.may_cross else []])[:1]:
         raise InputError(
             "", f"crosses or folds back on itself near ({z.real:.4g}, {z.imag:.4g}); list its points in order"

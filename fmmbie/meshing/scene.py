@@ -117,7 +117,7 @@ class Scene:
     def phase(self) -> complex:
         return self.k * self.layout.period
 
-    @property
+    @cached_property
     def shifts(self) -> Array:
         """From a cell to itself and to its near ones."""
         return np.arange(-self.illumination.near, self.illumination.near + 1)

@@ -121,6 +121,9 @@ class Surroundings:
     def _refuse_nesting(self, other: Mesh, shift: float, first: int) -> None:
         """Crossings show up as the mesh closes in on them, but one obstacle inside another would not."""
         panels, starts = self.own.outline.panels, self.own.outline.first_panel[:-1]
+        here, there = self.own.outline.bounds.real, other.outline.bounds.real + shift
+        if here.min() > there.max() or here.max() < there.min():
+            return
         nodes = np.arange(len(panels)) * panels.order + panels.order // 2
         just_outside = panels.nodes.z[nodes] + 1e-6 * panels.lengths * panels.normals[nodes]
         hosts = other.outline.enclosing(just_outside - shift) - 1

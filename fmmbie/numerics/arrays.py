@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -31,10 +32,16 @@ def random_phases(*shape: int) -> Array:
     return np.exp(2j * np.pi * np.random.default_rng(0).random(shape))
 
 
+def contract(a: Array, b: Array) -> Array:
+    """Sum over the last axis of `a` and the first of `b`."""
+    flat = a.reshape(prod(a.shape[:-1]), len(b)) @ b.reshape(len(b), prod(b.shape[1:]))
+    return flat.reshape(a.shape[:-1] + b.shape[1:])
+
+
 def spans(first: Array, count: Array) -> tuple[Array, Array]:
     """Unroll the ranges [first, first + count): each member's range, and the member."""
-    owner = np.repeat(np.arange(len(count)), count)
-    return owner, np.arange(len(owner)) + (first - np.cumsum(count) + count)[owner]
+    owner = np.arange(len(count)).repeat(count)
+    return owner, np.arange(len(owner)) + (first - count.cumsum() + count)[owner]
 
 
 def chunks(total: int, size: float) -> Iterator[slice]:
@@ -43,15 +50,38 @@ def chunks(total: int, size: float) -> Iterator[slice]:
     return (slice(i * total // count, (i + 1) * total // count) for i in range(count))
 
 
+def distinct(values: Array) -> Array:
+    """As `np.unique`, which takes several times as long on a short array."""
+    ascending = values.flatten()
+    ascending.sort()
+    return ascending[firsts(ascending)]
+
+
+def marked(places: Array, count: int) -> Array:
+    """That many flags, of which those at `places` are set."""
+    flags = np.zeros(count, bool)
+    flags[places] = True
+    return flags
+
+
 def groups(labels: Array) -> Iterator[tuple[Any, Array]]:
     """Each distinct label, ascending, with the places where it stands."""
-    order = np.argsort(labels, kind="stable")
+    order = labels.argsort(kind="stable")
+    if not len(order) or labels[order[0]] == labels[order[-1]]:
+        return ((label, order) for label in labels[:1].tolist())
     ascending = labels[order]
-    marks = [0, *(np.flatnonzero(ascending[1:] != ascending[:-1]) + 1).tolist(), len(order)]
-    return ((ascending[start].item(), order[start:stop]) for start, stop in pairwise(marks) if stop)
+    marks = [*firsts(ascending).nonzero()[0].tolist(), len(order)]
+    return ((ascending[start].item(), order[start:stop]) for start, stop in pairwise(marks))
 
 
 def least_in_groups(labels: Array, values: Array) -> Array:
     """The place of the least value under each distinct label, by ascending label."""
     order = np.lexsort((values, labels))
-    return order[np.unique(labels[order], return_index=True)[1]]
+    return order[firsts(labels[order])]
+
+
+def firsts(ascending: Array) -> Array:
+    """Whether each value differs from the one before."""
+    flags = np.empty(len(ascending), bool)
+    flags[:1], flags[1:] = True, ascending[1:] != ascending[:-1]
+    return flags

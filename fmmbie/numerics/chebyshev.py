@@ -3,28 +3,32 @@
 NumPy's own routines loop over the degree in Python, which on a small mesh costs more than the arithmetic.
 """
 
-from functools import cache, lru_cache
+from functools import cache
+from math import prod
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from fmmbie import compiled
 from fmmbie.numerics.arrays import Array
 
-FEW = 400  # series; up to here one product with cosines is quicker than Clenshaw's recurrence
+TERMS_AT_A_TIME = 40  # of a basis; more than any panel has
 
 
 def at_shared(series: Array, t: Array) -> Array:
-    """(..., len(t)): every series at all of the real `t`."""
-    return series @ _basis(np.asarray(t, float).tobytes(), series.shape[-1])
+    """(..., len(t)): every series at all of the real `t`. These are a rule's nodes, whose basis is kept."""
+    terms = series.shape[-1]
+    return series @ _basis(np.asarray(t, float).tobytes(), terms // TERMS_AT_A_TIME + 1)[:terms]
 
 
 def at_own(series: Array, t: Array) -> Array:
-    """Each of the series (n, terms) at its own `t` in [-1, 1]."""
-    if len(t) > FEW:
-        return chebyshev.chebval(t, series.T, tensor=False)
-    basis = np.cos(np.arccos(t.clip(-1, 1))[:, None] * np.arange(series.shape[1]))
-    basis[:, 1:2] = t[:, None]  # the largest term keeps its last digit
-    return np.einsum("ij,ij->i", series, basis)
+    """Each of the complex series (n, terms) at its own real `t`, which is (n, ...)."""
+    if not compiled.library():
+        return chebyshev.chebval(t.T, series.T, tensor=False).T
+    values = np.empty(t.shape, complex)
+    arrays = series.astype(complex, copy=False), t.astype(float, copy=False)
+    compiled.call("values", *series.shape, prod(t.shape[1:]), *arrays, values)
+    return values
 
 
 def off_axis(t: Array, terms: int) -> Array:
@@ -45,9 +49,9 @@ def integral(series: Array) -> Array:
     return series @ _calculus(series.shape[-1])[1]
 
 
-@lru_cache(maxsize=512)
-def _basis(t: bytes, terms: int) -> Array:
-    return chebyshev.chebvander(np.frombuffer(t), terms - 1).T.astype(complex)
+@cache
+def _basis(t: bytes, rounds: int) -> Array:
+    return chebyshev.chebvander(np.frombuffer(t), rounds * TERMS_AT_A_TIME - 1).T.astype(complex, order="C")
 
 
 @cache

@@ -22,8 +22,8 @@ def order_after(swaps: Array, count: int) -> Array:
     return lapack.dlaswp(np.arange(count, dtype=float)[:, None], swaps)[:, 0].astype(int)
 
 
-def lu_solve(lu: LU, rhs: Array) -> Array:
-    return lapack.zgetrs(*lu, rhs)[0] if rhs.size else rhs
+def lu_solve(lu: LU, rhs: Array, transposed: bool = False) -> Array:
+    return lapack.zgetrs(*lu, rhs, transposed)[0] if rhs.size else rhs
 
 
 def lu_inverse(lu: LU, overwrite: bool = False) -> Array:

@@ -6,19 +6,20 @@ and those between ±2⁻ˡ are the zone of level l + 1.
 """
 
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 from scipy.linalg import block_diag
 
 from fmmbie.geometry.panels import SAMPLES, Panels, chord
 from fmmbie.geometry.points import Points
-from fmmbie.numerics.arrays import Array
+from fmmbie.numerics import chebyshev
+from fmmbie.numerics.arrays import Array, distinct
 from fmmbie.numerics.legendre import gauss
 from fmmbie.potentials.equations import Equation
 from fmmbie.potentials.sides import Side, sides
 
+KEPT_DEPTH = 1  # the refinements that most targets near a zone need, again and again
 LEVEL = np.array([-2, -1, -0.5, 0, 0.5, 1, 2])
 
 
@@ -58,15 +59,11 @@ class Arm:
         ends = self.zone.velocities(np.array([-1.0, 1.0]))
         return complex(ends[0, 0] if self.leaves else -ends[-1, 1])
 
-    @property
-    def zone_marks(self) -> Array:
-        return self._own(np.arange(-2.0, 3))
-
-    @property
+    @cached_property
     def level_marks(self) -> Array:
         return self._own(LEVEL)
 
-    @property
+    @cached_property
     def inner_of_level(self) -> Array:
         """Which panels of a level are the next one's zone."""
         marks = np.abs(self.level_marks)
@@ -94,32 +91,46 @@ class Arm:
 
     def graded(self, marks: Array) -> Panels:
         """The panels between the `marks` (..., panels + 1), with the tip put at 0."""
-        zone, low, high = self.zone, marks[..., :-1].ravel(), marks[..., 1:].ravel()
+        start, end, velocity = self._parts(marks)
+        return Panels.between(Points.around(0, start), Points.around(0, end), velocity, self.zone.order)
 
-        def velocity(low: Array, high: Array) -> Array:
-            panel = np.floor((low + high) / 2).astype(int)
-            rates = _restriction((low - panel).tobytes(), (high - low).tobytes(), zone.rate.shape[1])
-            return (rates @ zone.rate[panel + 2 * self.arrives, :, None].view(float)).view(complex)[..., 0]
+    def refined_sides(self, k: complex, depth: int) -> dict[int, Side]:
+        """On what replaces the zone's inner panels when they are halved `depth` + 1 times."""
+        sides = self._kept.get((k, depth)) or self.sides(k, self._refined(depth))
+        if depth <= KEPT_DEPTH:
+            self._kept[k, depth] = sides
+        return sides
 
-        marks, which = np.unique([low, high], return_inverse=True)
-        inner = np.clip(marks, -1, 1) + (marks == 0) * (1 if self.leaves else -1)
-        position = np.sign(marks) * chord(velocity(np.minimum(inner, 0), np.maximum(inner, 0)))
-        chords = zone.end - zone.start
-        position += (marks == 2) * chords[-1] - (marks == -2) * chords[0]
-        start, end = (Points.around(0, position[index]) for index in which.reshape(2, -1))
-        return Panels.between(start, end, velocity(low, high), zone.order)
+    @cached_property
+    def _kept(self) -> dict[tuple[complex, int], dict[int, Side]]:
+        return {}
 
-    def refined(self, depth: int) -> Panels:
-        """What replaces the zone's inner panels when they are halved `depth` + 1 times."""
+    def _refined(self, depth: int) -> Panels:
         steps, zone = 0.5 ** np.arange(depth + 2), self.zone
-        local = self.graded(self._own(np.concatenate([-steps, [0], steps[::-1]])))
-        inner, tip = (
-            zone[int(self.arrives) : len(zone) - self.leaves],
-            zone.end[1] if self.arrives else zone.start[0],
+        places, _, velocity = self._parts(self._own(np.concatenate([-steps, [0], steps[::-1]])))
+        tip = zone.end[1] if self.arrives else zone.start[0]
+        first, last = zone.start[int(self.arrives), None], zone.end[-1 - self.leaves, None]
+        marks = Points.join([first, Points.around(tip.anchor, tip.offset + places[1:]), last])
+        return Panels.between(marks[:-1], marks[1:], velocity, zone.order)
+
+    def _parts(self, marks: Array) -> tuple[Array, Array, Array]:
+        """The starts and ends of the parts between the `marks`, from the tip, and their velocities."""
+        low, high, places = marks[..., :-1].ravel(), marks[..., 1:].ravel(), distinct(marks)
+        inner = places.clip(-1, 1) + (places == 0) * (1 if self.leaves else -1)
+        position = np.sign(places) * chord(self._velocity(np.minimum(inner, 0), np.maximum(inner, 0)))
+        chords = self.zone.end - self.zone.start
+        position += (places == 2) * chords[-1] - (places == -2) * chords[0]
+        return (
+            position[places.searchsorted(low)],
+            position[places.searchsorted(high)],
+            self._velocity(low, high),
         )
-        joints = Points.around(tip.anchor, tip.offset + local.start.offset[1:])
-        start, end = Points.join([inner.start[:1], joints]), Points.join([joints, inner.end[-1:]])
-        return Panels.between(start, end, local.velocities(SAMPLES), zone.order)
+
+    def _velocity(self, low: Array, high: Array) -> Array:
+        """(parts, samples): that of each part as a panel of its own."""
+        panel, width = np.floor((low + high) / 2).astype(int), (high - low)[:, None]
+        t = 2 * (low - panel)[:, None] + width * (SAMPLES + 1) - 1
+        return width * chebyshev.at_own(self.zone.rate[panel + 2 * self.arrives], t)
 
     @property
     def _fluxes(self) -> tuple[tuple[bool, ...], tuple[bool, ...]]:
@@ -128,13 +139,6 @@ class Arm:
 
     def _own(self, marks: Array) -> Array:
         return marks[((marks >= 0) | self.arrives) & ((marks <= 0) | self.leaves)]
-
-
-@lru_cache(maxsize=32)
-def _restriction(starts: bytes, widths: bytes, terms: int) -> Array:
-    """(parts, samples, terms): from a panel's velocity series to the velocities on those shares of it."""
-    start, width = np.frombuffer(starts)[:, None], np.frombuffer(widths)[:, None]
-    return width[:, :, None] * chebvander(2 * start + width * (SAMPLES + 1) - 1, terms - 1)
 
 
 @cache

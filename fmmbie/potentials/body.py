@@ -76,8 +76,12 @@ class Body:
         )
 
     @cached_property
+    def corner_arms(self) -> list[Arm]:
+        return list(map(self.arm, self.corner_zones))
+
+    @cached_property
     def corners(self) -> list[Corner | Mirrored]:
-        return [self.store.find(self.k, (self.arm(zone),)) for zone in self.corner_zones]
+        return [self.store.find(self.k, (arm,)) for arm in self.corner_arms]
 
     def arm(self, zone: Array, arrives: bool = True, leaves: bool = True) -> Arm:
         return Arm(self.panels[zone], self.equation, self.media, self.perimeter, arrives, leaves)

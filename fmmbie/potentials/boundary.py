@@ -81,7 +81,7 @@ class Boundary:
             return self.junctions[number - len(outline.corner_zones)]
         owners = outline.body[outline.corner]
         body, own = self.bodies[owners[number]], number - np.searchsorted(owners, owners[number])
-        return Zone((body.arm(body.corner_zones[own]),), [outline.corner_zones[number]], body.corners[own])
+        return Zone((body.corner_arms[own],), [outline.corner_zones[number]], body.corners[own])
 
     def junction_corrections(self, junction: int) -> list[Corrections]:
         zone = self.junctions[junction]
@@ -138,6 +138,11 @@ class Boundary:
     @cached_property
     def body_of(self) -> Array:
         return self.outline.body[self.panel_of]
+
+    @cached_property
+    def points(self) -> Array:
+        """Each unknown's node, as x + iy."""
+        return self._nodes[0].z
 
     @cached_property
     def sources(self) -> Sided:

@@ -8,7 +8,7 @@ block of the operator. `potentials.arms` has the zone's levels.
 from collections import deque
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 
 import numpy as np
@@ -47,18 +47,18 @@ class Corner:
         return inverse_of(self._shallow[0][0])
 
     def resolve(self, density: Array, depth: int) -> list[Array]:
-        """From σ̂ on the zone (unknowns, columns) to the density on each arm's `refined(depth)`."""
+        """From σ̂ on the zone (unknowns, columns) to the density on each arm's `refined_sides`."""
         prolong, _, inner, _ = self._transfers
         steps = self._shallow if depth <= SHALLOW else self._deep
         incoming, rings = self.block @ density, []
         for _, ring_map, coupling in steps[: depth + 1]:
             rings.append(ring_map @ incoming)
             incoming = prolong[inner] @ incoming - coupling @ rings[-1]
-        ends, fine = np.cumsum([arm.size for arm in self.arms]), []
-        cores = np.split(steps[depth + 1][0] @ incoming, ends)
-        for arm, core, own in zip(self.arms, cores, np.split(np.array(rings), ends // 2, 1), strict=False):
-            before, after = np.split(own[1:], [arm.width * arm.arrives], axis=1)
-            fine.append(np.concatenate([*before, core, *after[::-1]]))
+        cores, outer, fine, start = steps[depth + 1][0] @ incoming, np.array(rings)[1:], [], 0
+        for arm in self.arms:
+            own, cut = outer[:, start // 2 : (start + arm.size) // 2], arm.width * arm.arrives
+            fine.append(np.concatenate([*own[:, :cut], cores[start : start + arm.size], *own[::-1, cut:]]))
+            start += arm.size
         return fine
 
     @cached_property
@@ -110,8 +110,9 @@ class Corner:
         prolong, restrict, inner, outer = self._transfers
         refine, keep = prolong[inner], prolong[outer]
         coarsen, restore = restrict[:, inner], restrict[:, outer]
-        compressed, steps = self._plain_inverse(min(count, FINEST_START)), deque[Step](maxlen=depth + 2)
-        known = self._assembled(min(count, self._unsettled))
+        assembled = self._assembled(min(count, self._unsettled), min(count, FINEST_START) - 1)
+        known, compressed = assembled[:-1], inverse_of(assembled[-1, inner[:, None], inner])
+        steps = deque[Step](maxlen=depth + 2)
         blocks = (
             self._levels(known[:, rows[:, None], columns], rows, columns, count)
             for rows, columns in ((outer, outer), (outer, inner), (inner, outer))
@@ -138,17 +139,12 @@ class Corner:
         # Terms that are not there must not be fitted: they would carry rounding down all the levels.
         absent = 1 + read[rows, None] - sent[columns]
         level = known[-1] * (absent < 2)
-        mixings, parts = [], []
-        for kind in np.unique(absent):
-            recurrence, mixing = -np.poly(ROOTS[kind:])[:0:-1], list(np.eye(len(known)))
-            while len(mixing) < count:
-                mixing.append(recurrence @ mixing[-len(recurrence) :])
-            mixings.append(mixing[::-1])
-            parts.append((known - level) * (absent == kind))
+        kinds = np.bincount(absent.ravel()).nonzero()[0].tolist()
+        mixing = np.hstack([_mixing(kind, len(known), count) for kind in kinds])
+        parts = np.concatenate([np.multiply(known - level, absent == kind, order="C") for kind in kinds])
         for part in chunks(count, 64):
-            yield from level + np.tensordot(
-                np.hstack([mixing[part] for mixing in mixings]), np.concatenate(parts), 1
-            )
+            mixed = mixing[part] @ parts.reshape(len(parts), -1).view(float)
+            yield from level + mixed.view(complex).reshape(-1, *level.shape)
 
     @property
     def _unsettled(self) -> int:
@@ -156,47 +152,45 @@ class Corner:
         skins = abs(self.k) * max(arm.equation.largest_index * arm.zone.lengths.max() for arm in self.arms)
         return max(len(ROOTS), int(6 - np.log10(self.accuracy))) + int(np.log2(max(1, skins / 4)))
 
-    def _plain_inverse(self, level: int) -> Array:
-        """R on the zone of that level, without any finer one."""
-        marks = [0.5**level * arm.zone_marks[None] for arm in self.arms]
-        return inverse_of(self._blocks(marks, [np.zeros(len(arm.zone), bool) for arm in self.arms])[0])
+    def _assembled(self, count: int, deepest: int) -> Array:
+        """(levels, n, n): the operator on the first `count` levels, and then on the `deepest`.
 
-    def _assembled(self, count: int) -> Array:
-        """(levels, n, n): the operator on the first levels. The block of the next zone is left out."""
-        marks = [0.5 ** np.arange(count)[:, None] * arm.level_marks for arm in self.arms]
-        return self._blocks(marks, [arm.inner_of_level for arm in self.arms])
-
-    def _blocks(self, marks: list[Array], inner: list[Array]) -> Array:
-        """(levels, n, n): the operator within each level, except between two `inner` panels.
-
-        Each arm has its `marks` (levels, panels + 1).
+        On the first ones the block of the next zone means nothing, and on the last all else.
         """
-        sides = [arm.sides(self.k, arm.graded(own)) for arm, own in zip(self.arms, marks, strict=True)]
-        ends = np.cumsum([0, *(len(own) * arm.width for arm, own in zip(self.arms, inner, strict=True))])
-        total = np.zeros((len(marks[0]), ends[-1], ends[-1]), complex)
-        for i, j in product(range(len(self.arms)), repeat=2):
+        scales, arms = 0.5 ** np.append(np.arange(count), deepest)[:, None], self.arms
+        sides = [arm.sides(self.k, arm.graded(scales * arm.level_marks)) for arm in arms]
+        ends = np.cumsum([0, *(len(arm.inner_of_level) * arm.width for arm in arms)])
+        total = np.zeros((count + 1, ends[-1], ends[-1]), complex)
+        for i, j in product(range(len(arms)), repeat=2):
             if pairs := [(sides[i][medium], side) for medium, side in sides[j].items() if medium in sides[i]]:
-                wanted = ~(inner[i][:, None] & inner[j])
+                in_next_zone = arms[i].inner_of_level[:, None] & arms[j].inner_of_level
+                wanted = np.array([*[~in_next_zone] * count, in_next_zone])
                 total[:, ends[i] : ends[i + 1], ends[j] : ends[j + 1]] = _between(pairs, wanted)
         return total
+
+
+@lru_cache(maxsize=16)
+def _mixing(absent: int, known: int, count: int) -> Array:
+    """(count, known): each level, deepest first, from the known ones, if the first terms are `absent`."""
+    recurrence, rows = -np.poly(ROOTS[absent:])[:0:-1], np.eye(count, known)
+    for level in range(known, count):
+        rows[level] = recurrence @ rows[level - len(recurrence) : level]
+    return rows[::-1]
 
 
 def _between(pairs: list[tuple[Side, Side]], wanted: Array) -> Array:
     """(levels, rows, columns): what one arm reads of another, through the sides that share a medium.
 
-    Within each level, only the `wanted` pairs of panels are filled in.
+    Only the `wanted` pairs of panels (levels, reading, sending) are corrected.
     """
-    (reader, sender), (rows, columns), (first, second) = pairs[0], wanted.shape, np.nonzero(wanted)
-    panels, count = sender.panels, len(sender.panels) // columns
-    total = np.zeros((count, rows, reader.width, columns, sender.width), complex)
+    (reader, sender), (count, rows, columns) = pairs[0], wanted.shape
+    panels, total = sender.panels, np.zeros((count, rows, reader.width, columns, sender.width), complex)
     gap = reader.tests.points.z.reshape(count, rows, -1, 1) - panels.middles.reshape(count, 1, 1, columns)
-    close = (np.abs(gap) <= panels.lengths.reshape(count, 1, 1, columns)) & wanted[:, None]
+    close = (np.abs(gap) <= panels.lengths.reshape(count, 1, 1, columns)) & wanted[:, :, None]
     level, own, row, other = np.nonzero(close)
-    corrected, levels = np.zeros((len(level), sender.width), complex), np.arange(count)[:, None]
+    corrected = np.zeros((len(level), sender.width), complex)
     for reader, sender in pairs:
-        for these in chunks(count, kernels.CACHE_ENTRIES / (len(first) * panels.order**2)):
-            to, of = rows * levels[these] + first, columns * levels[these] + second
-            total[these, first, :, second] += sender.plain_entries(reader, to, of).swapaxes(0, 1)
+        total += kernels.matrices(sender.k, reader.tests, sender.sources, count).reshape(total.shape)
         if len(level):
             tests = reader.tests[(rows * level + own) * reader.width + row]
             corrected += sender.close_entries(tests, columns * level + other)
@@ -221,7 +215,7 @@ class Mirrored:
     def resolve(self, density: Array, depth: int) -> list[Array]:
         return list(map(Arm.backwards, self.corner.arms, self.corner.resolve(density[self._order], depth)))
 
-    @property
+    @cached_property
     def _order(self) -> Array:
         arms = self.corner.arms
         ends = np.cumsum([arm.size for arm in arms])
@@ -243,8 +237,8 @@ class CornerStore(dict[Hashable, Corner]):
         self.accuracy = accuracy
 
     def find(self, k: complex, arms: tuple[Arm, ...]) -> Corner | Mirrored:
-        own, reflected = (self._key(k, arms, mirror) for mirror in (False, True))
-        if own not in self and reflected in self:
+        own = self._key(k, arms, mirror=False)
+        if self and own not in self and (reflected := self._key(k, arms, mirror=True)) in self:
             return Mirrored(self[reflected])
         return self.setdefault(own, Corner(k, arms, self.accuracy))
 

@@ -12,7 +12,7 @@ from fmmbie.geometry.locate import within
 from fmmbie.geometry.outline import Outline
 from fmmbie.geometry.panels import Panels
 from fmmbie.geometry.points import Points
-from fmmbie.numerics.arrays import EPSILON, Array, chunks, dot, groups, spans
+from fmmbie.numerics.arrays import EPSILON, Array, chunks, distinct, dot, firsts, groups, marked, spans
 from fmmbie.potentials import corners
 from fmmbie.potentials.boundary import Boundary
 from fmmbie.potentials.hankel import hankels
@@ -54,19 +54,21 @@ class Potential:
     def of(cls, boundary: Boundary, medium: int, density: Array, targets: Points) -> "Potential":
         """What `density` (unknowns, sets, columns) radiates into a medium, resolved for those targets."""
         outline, (panels, inner) = boundary.outline, boundary.panels_in[medium]
-        depths = _depths(outline, np.setdiff1d(outline.zone_of[panels], [-1]), targets)
-        fine = [
-            part for zone, depth in depths for part in cls._refined(boundary, zone, depth, medium, density)
-        ]
-        replaced = outline.innermost[
-            np.isin(outline.zone_of[outline.innermost], [zone for zone, _ in depths])
-        ]
-        kept = ~np.isin(panels, replaced)
-        panels, inner = panels[kept], inner[kept]
+        fine = []
+        if depths := _depths(outline, panels, targets):
+            fine = [part for own in depths for part in cls._refined(boundary, *own, medium, density)]
+            refined = marked(np.array([zone for zone, _ in depths]), len(outline.tips))
+            replaced = outline.innermost[refined[outline.zone_of[outline.innermost]]]
+            kept = ~marked(replaced, len(outline.panels))[panels]
+            panels, inner = panels[kept], inner[kept]
         every = len(panels) == len(outline.panels)
         unknowns = slice(None) if every else boundary.unknowns_of(panels)
-        first = np.flatnonzero(np.diff(boundary.node_of[unknowns], prepend=-1))
-        strengths = _strengths(boundary.sources[unknowns].within(medium)[1], density[unknowns], first)
+        first = firsts(boundary.node_of[unknowns]).nonzero()[0]
+        strengths = _strengths(
+            (boundary.sources if every else boundary.sources[unknowns]).within(medium)[1],
+            density[unknowns],
+            first,
+        )
         own = outline.panels if every else outline.panels[panels]
         plain = cls(
             complex(boundary.wavenumbers[medium]), own, inner, boundary.joint_lengths[panels], *strengths
@@ -84,8 +86,8 @@ class Potential:
         for arm, own, values in zip(zone.arms, zone.panels, resolved, strict=True):
             if medium not in arm.media:
                 continue
-            panels = arm.refined(depth)
-            side, lengths = arm.sides(boundary.k, panels)[medium], panels.lengths
+            side = arm.refined_sides(boundary.k, depth)[medium]
+            panels, lengths = side.panels, side.panels.lengths
             head = boundary.joint_lengths[own[1], 0] if arm.arrives else lengths[0]
             tail = boundary.joint_lengths[own[-2], 1] if arm.leaves else lengths[-1]
             marks = np.concatenate([[head], np.minimum(lengths[:-1], lengths[1:]), [tail]])
@@ -116,20 +118,28 @@ class Potential:
 
         A target on an edge takes the limit from the medium, or from `beyond` it. A `far` field is added.
         """
-        panels, z = self.panels, targets.z
+        z = targets.z
         result = np.zeros((1 + 2 * gradient, len(targets), self.charges.shape[2]), complex)
         rest = np.ones(len(z), bool)
         target = panel = np.zeros(0, int)
         if tiles := Tiles.cover(self.k, z, which, accuracy, far.clearance if far else np.inf):
             rest[tiles.members] = False
             result[:, tiles.members], target, panel = self._by_tiles(tiles, targets, gradient, far)
-        others = np.flatnonzero(rest)
+        others = rest.nonzero()[0]
         result[:, others], near, close = self._by_sums(targets[others], which[others], gradient, accuracy)
         if far:
             result[:, others] += far.field(targets[others])
         target, panel = np.concatenate([target, others[near]]), np.concatenate([panel, close])
 
-        # What is left is each target's own few panels: by the plain rule, a finer one, or the kernel split.
+        if len(target):
+            self._add_close(result, targets, which, target, panel, beyond)
+        return result
+
+    def _add_close(
+        self, result: Array, targets: Points, which: Array, target: Array, panel: Array, beyond: bool
+    ) -> None:
+        """Each `target`'s own few panels: by the plain rule, a finer one, or the kernel split."""
+        panels, z, gradient = self.panels, targets.z, len(result) > 1
         close = np.abs(z[target] - panels.middles[panel]) <= panels.lengths[panel]
         halving = len(target) >= HALVING_FROM and self.k.imag * panels.lengths.max() <= MOST_DECAY
         split = close & needs_split(panels, panel, z[target]) if halving else close
@@ -151,7 +161,6 @@ class Potential:
                 for row, kernel, strengths in terms:
                     sums = np.einsum("pn,pnc->pc", kernel, strengths[nodes, which[these, None]])
                     np.add.at(result[row], these, sums)
-        return result
 
     def _by_tiles(
         self, tiles: Tiles, targets: Points, gradient: bool, far: Far | None
@@ -210,7 +219,8 @@ class Potential:
             pairs = slice(*np.searchsorted(target, [part.start, part.stop]))
             skipped = target[pairs] - part.start, panel[pairs]
             gap.reshape(len(gap), -1, panels.order)[skipped] = 1 / abs(self.k)
-            sets, starts = np.unique(which[part], return_index=True)
+            starts = firsts(which[part]).nonzero()[0]
+            sets = which[part][starts]
             for row, kernel, strengths in self._terms(gap, panels.normals, gradient):
                 kernel.reshape(len(gap), -1, panels.order)[skipped] = 0
                 for number, start, stop in zip(sets, starts, [*starts[1:], len(gap)], strict=True):
@@ -277,10 +287,12 @@ def _strengths(sources: Functionals, density: Array, first: Array) -> tuple[Arra
     return charges, dipoles
 
 
-def _depths(outline: Outline, zones: Array, targets: Points) -> list[tuple[int, int]]:
-    """Each of those zones that has a target near it, and how often it must be halved, less one."""
-    if not len(zones) or not len(targets):
+def _depths(outline: Outline, panels: Array, targets: Points) -> list[tuple[int, int]]:
+    """Each zone among those `panels` that has a target near it, and how often it must be halved, less one."""
+    if not len(outline.tips) or not len(targets):
         return []
+    zones = distinct(outline.zone_of[panels])
+    zones = zones[zones >= 0]
     tips, reach = outline.tips[zones], CORNER_CLEARANCE * outline.zone_lengths[zones]
     target, tip = within(targets.z, tips.z, reach + 4 * EPSILON * np.abs(tips.z))
     nearest = reach.copy()

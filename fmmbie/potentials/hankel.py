@@ -5,20 +5,25 @@ times faster than SciPy's real routines and some thirty times faster than its co
 """
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import special
 
+from fmmbie import compiled
 from fmmbie.numerics.arrays import Array, chunks, horner
-from fmmbie.potentials import compiled
 
-DEGREE = 8  # as in _compiled.c
+DEGREE = 8  # as in compiled/hankel.h
 # Points this dense leave the first dropped term below rounding, near zero and far from it.
 PER_OCTAVE, PER_UNIT = 48, 10
 LOWEST, HIGHEST = 2.0**-16, 2.0**14  # outside these the table would outgrow the processor's cache
 SHORTEST, GROWTH = 64, 1.2  # a table reaches this far, and this much farther than it must
 ROWS_AT_ONCE = 4096
 ASYMPTOTIC_FROM = 40  # here the 15th term of Hankel's expansion is below rounding
+Spacing = tuple[
+    float, float, int, int
+]  # a table's lowest and highest z, and its rows to an octave and a unit
+
 _TERMS = np.arange(1, 15)
 _EXPANSIONS = [np.cumprod([1, *(1j * (4 * n**2 - (2 * _TERMS - 1) ** 2) / (8 * _TERMS))]) for n in (0, 1)]
 
@@ -26,10 +31,14 @@ _EXPANSIONS = [np.cumprod([1, *(1j * (4 * n**2 - (2 * _TERMS - 1) ** 2) / (8 * _
 def hankels(k: complex, r: Array, count: int) -> list[Array]:
     """(i/4) Hₙ(kr) for the orders n < `count`, which is 1 or 2, and r > 0."""
     ray, z = k / abs(k), abs(k) * r
+    if compiled.library():
+        value, slope = np.empty((2, z.size), complex)
+        with_table("hankels", k, z.size, z.ravel(), value, slope)
+        return [own.reshape(z.shape) for own in (value, slope / ray if ray != 1 else slope)[:count]]
     low, high = z.min(initial=1), z.max(initial=1)
     # A NaN must not become an index.
     held = z if low >= LOWEST and high <= HIGHEST else np.fmin(np.fmax(z, LOWEST), HIGHEST)
-    value, slope = _looked_up(*table(ray, high if held is z else held.max()), held, count)
+    value, slope = _looked_up(table(ray, high if held is z else held.max())[0], held, count)
     result = [value, slope / ray if ray != 1 else slope][:count]
     if held is not z:
         outside = held != z
@@ -38,20 +47,27 @@ def hankels(k: complex, r: Array, count: int) -> list[Array]:
     return result
 
 
-def table(ray: complex, high: float) -> tuple[Array, Array]:
-    """A table that reaches z = `high`, if any does; and its lowest z, its highest, and its spacing.
+def table(ray: complex, high: float) -> tuple[Array, Spacing]:
+    """A table that reaches z = `high`, if any does.
 
     Each row is a centre z, and the Taylor coefficients of (i/4) H0(ray · z) about it.
     """
     return _table(ray).reaching(min(high, HIGHEST))
 
 
-def _looked_up(rows: Array, spacing: Array, z: Array, count: int) -> tuple[Array, Array]:
+def with_table(loop: str, k: complex, *arguments: Any) -> None:
+    """Run a compiled loop that looks up Hankel functions. If it outruns the table, extend that and repeat."""
+    ray, wanted = k / abs(k), 1.0
+    while True:
+        rows, spacing = table(ray, wanted)
+        told = np.array([*spacing, 0.0])  # the loop puts the largest z that it missed in the last place
+        compiled.call(loop, rows, told, complex(k), *arguments)
+        if min(wanted := told[-1], HIGHEST) <= spacing[1]:
+            return
+
+
+def _looked_up(rows: Array, z: Array, count: int) -> tuple[Array, Array]:
     """The tabulated function and, if `count` is 2, minus its derivative."""
-    if compiled.library():
-        both = np.empty((2, *z.shape), complex)
-        compiled.call("hankels", rows, spacing, z.size, np.ascontiguousarray(z), both[0], both[1])
-        return both[0], both[1]
     index, flat = rows.shape[1] * _place(z).astype(np.intp), rows.ravel()
     step = z - flat.take(index, mode="clip")
     value, slope, term = flat[DEGREE + 1 :].take(index, mode="clip"), np.zeros_like(step), np.empty_like(step)
@@ -100,9 +116,9 @@ class _Table:
 
     def __init__(self, ray: complex) -> None:
         self.ray = ray
-        self.known = np.empty((0, DEGREE + 2), complex), np.array([LOWEST, 0, PER_OCTAVE, PER_UNIT])
+        self.known = np.empty((0, DEGREE + 2), complex), (LOWEST, 0.0, PER_OCTAVE, PER_UNIT)
 
-    def reaching(self, high: float) -> tuple[Array, Array]:
+    def reaching(self, high: float) -> tuple[Array, Spacing]:
         rows, spacing = self.known
         if spacing[1] < high:
             top = min(HIGHEST, max(SHORTEST, GROWTH * high))
@@ -110,7 +126,7 @@ class _Table:
             octaves = 2.0 ** np.arange(np.log2(LOWEST), np.log2(HIGHEST) + 2)
             centres = np.interp(places, _place(octaves), octaves)
             more = [_rows(self.ray, centres[part]) for part in chunks(len(centres), ROWS_AT_ONCE)]
-            rows, spacing = np.concatenate([rows, *more]), np.array([LOWEST, top, PER_OCTAVE, PER_UNIT])
+            rows, spacing = np.concatenate([rows, *more]), (LOWEST, top, PER_OCTAVE, PER_UNIT)
             self.known = rows, spacing
         return rows, spacing
 

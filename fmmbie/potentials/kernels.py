@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from fmmbie import compiled
 from fmmbie.geometry.points import Points
 from fmmbie.numerics.arrays import Array, chunks, dot
-from fmmbie.potentials import compiled
-from fmmbie.potentials.hankel import hankels, table
+from fmmbie.potentials.hankel import hankels, with_table
 
 CACHE_ENTRIES = 2**14  # temporaries of this size stay in the processor's cache
 
@@ -86,24 +86,23 @@ def probes(points: Points, gradient: bool) -> list[Functionals]:
 
 def matrix(k: complex, tests: Functionals, sources: Functionals) -> Array:
     """(tests, sources): what each test reads of each source. Zero where they coincide."""
-    result = np.empty((len(tests), len(sources)), complex)
-    if not (compiled.library() and result.size):
-        for rows in chunks(len(tests), CACHE_ENTRIES / max(1, len(sources))):
-            result[rows] = entries(k, tests[rows, None], sources)
+    return matrices(k, tests, sources, 1)[0]
+
+
+def matrices(k: complex, tests: Functionals, sources: Functionals, count: int) -> Array:
+    """The `matrix` between each of `count` equal runs of the tests and the like run of the sources."""
+    height, width = len(tests) // count, len(sources) // count
+    result = np.empty((count, height, width), complex)
+    if compiled.library():
+        with_table("matrices", k, count, height, width, tests.records, sources.records, result)
         return result
-    here, there = tests.records, sources.records
-    lookup = table(k / abs(k), 1.01 * abs(k) * _farthest(here, there))
-    if compiled.call("matrix", *lookup, np.array(k, complex), len(here), here, len(there), there, result):
-        test, source = np.nonzero(np.isnan(result))
-        result[test, source] = entries(k, tests[test], sources[source])
+    rows, columns = (
+        np.arange(count * height).reshape(count, height, 1),
+        np.arange(count * width).reshape(count, 1, width),
+    )
+    for part in chunks(height, CACHE_ENTRIES / max(1, len(sources))):
+        result[:, part] = entries(k, tests[rows[:, part]], sources[columns])
     return result
-
-
-def _farthest(here: Array, there: Array) -> float:
-    """A bound on the distances between two sets of `records`."""
-    first, second = here[:, 0] + here[:, 1], there[:, 0] + there[:, 1]
-    middle = first.sum() / len(first)
-    return np.abs(first - middle).max() + np.abs(second - middle).max()
 
 
 def entries(k: complex, tests: Functionals, sources: Functionals) -> Array:

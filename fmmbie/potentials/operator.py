@@ -8,7 +8,7 @@ import numpy as np
 
 from fmmbie.geometry.locate import overlapping, within
 from fmmbie.geometry.points import Points
-from fmmbie.numerics.arrays import Array, groups, spans
+from fmmbie.numerics.arrays import Array, distinct, groups, marked, spans
 from fmmbie.potentials import kernels, sided
 from fmmbie.potentials.body import Corrections
 from fmmbie.potentials.boundary import Boundary
@@ -22,10 +22,9 @@ def coupling(target: Boundary, source: Boundary, shift: float, rows: Array, colu
     """What the equations `rows` of `target` read of the unknowns `columns` of `source`, moved by `shift`."""
     shared = source.wavenumbers[: source.running]
     block = sided.matrix(shared, target.tests[rows].shifted(-shift), source.sources[columns])
-    corrections = Corrections.join(
-        list(_across(target, source, shift, rows, np.unique(source.panel_of[columns])))
-    )
-    return _overlaid(block, corrections, source, rows, columns)
+    if parts := list(_across(target, source, shift, rows, distinct(source.panel_of[columns]))):
+        _overlay(block, Corrections.join(parts), source, rows, columns)
+    return block
 
 
 @dataclass(frozen=True)
@@ -39,18 +38,18 @@ class Operator:
     def around(cls, boundary: Boundary, unknowns: Array, congruent: Congruent | None = None) -> "Operator":
         """Right in every block whose rows, or else whose columns, are all among `unknowns`."""
         congruent, panels = {} if congruent is None else congruent, boundary.outline.panels
-        own = np.unique(boundary.panel_of[unknowns])
+        own = distinct(boundary.panel_of[unknowns])
         rows = unknowns
         if 0 < len(unknowns) < boundary.size:
-            near = np.unique(
+            near = distinct(
                 overlapping(panels.middles[own], panels.lengths[own], panels.middles, panels.lengths)[1]
             )
             rows = boundary.unknowns_of(near)
         parts = list(_across(boundary, boundary, 0, rows, np.arange(len(panels))))
-        for junction in np.setdiff1d(boundary.junction_of[own], [-1]):
+        for junction in set(boundary.junction_of[own].tolist()) - {-1}:
             parts += boundary.junction_corrections(junction)
         zones = boundary.outline.corner_zones
-        needed = np.isin(zones, own).sum(axis=1) > 0
+        needed = marked(own, len(panels))[zones].sum(axis=1) > 0
         for number, these in groups(boundary.body_of[rows]):
             body, first = boundary.bodies[number], boundary.first_unknown[number]
             corners = np.flatnonzero(needed[boundary.outline.body[zones[:, 2]] == number])
@@ -65,11 +64,12 @@ class Operator:
 
     def block(self, rows: Array, columns: Array) -> Array:
         block = sided.matrix(self.source.wavenumbers, self.source.tests[rows], self.source.sources[columns])
-        return _overlaid(block, self.corrections, self.source, rows, columns)
+        _overlay(block, self.corrections, self.source, rows, columns)
+        return block
 
-    @cached_property
+    @property
     def points(self) -> Array:
-        return self.source.sources.points.z
+        return self.source.points
 
     @cached_property
     def reach(self) -> Array:
@@ -79,8 +79,8 @@ class Operator:
         table = self.corrections
         if outgoing:
             panels, rows = self._by_panel
-            return rows[_matches(panels, np.unique(self.source.panel_of[unknowns]))[1]]
-        return self.source.unknowns_of(np.unique(table.panel[_matches(table.row, unknowns)[1]]))
+            return rows[_matches(panels, distinct(self.source.panel_of[unknowns]))[1]]
+        return self.source.unknowns_of(distinct(table.panel[_matches(table.row, unknowns)[1]]))
 
     @cached_property
     def _by_panel(self) -> tuple[Array, Array]:
@@ -119,11 +119,11 @@ class Operator:
 
 def _matches(ascending: Array, wanted: Array) -> tuple[Array, Array]:
     """The places in `wanted` and in `ascending` of each pair of equal values."""
-    low, high = (np.searchsorted(ascending, wanted, side) for side in ("left", "right"))
+    low, high = ascending.searchsorted(wanted), ascending.searchsorted(wanted, "right")
     return spans(low, high - low)
 
 
-def _overlaid(block: Array, table: Corrections, source: Boundary, rows: Array, columns: Array) -> Array:
+def _overlay(block: Array, table: Corrections, source: Boundary, rows: Array, columns: Array) -> None:
     row, entry = _matches(table.row, rows)
     order = np.argsort(columns)
     start, stop = (source.panel_start[table.panel[entry] + end] for end in (0, 1))
@@ -131,7 +131,6 @@ def _overlaid(block: Array, table: Corrections, source: Boundary, rows: Array, c
     pair, place = spans(low, high - low)
     column = order[place]
     block[row[pair], column] = table.entries[entry[pair], columns[column] - start[pair]]
-    return block
 
 
 def _across(
@@ -141,9 +140,11 @@ def _across(
     itself = target is source and not shift
     if itself and len(source.bodies) == 1:
         return
-    tests, every = target.tests[rows].shifted(-shift), source.outline.panels
-    row, panel = within(tests.points.z, every.middles[panels], every.lengths[panels])
-    panel = panels[panel]
+    every = source.outline.panels
+    row, panel = within(target.points[rows] - shift, every.middles[panels], every.lengths[panels])
+    if not len(row):
+        return
+    tests, panel = target.tests[rows].shifted(-shift), panels[panel]
     if itself:
         own, junction = source.panel_of[rows[row]], source.junction_of
         apart = source.outline.body[own] != source.outline.body[panel]

@@ -59,7 +59,7 @@ class Sided:
     def present(self, wavenumbers: Array) -> list[int]:
         """Those of the media with these `wavenumbers` in which some of them act. A solid has none."""
         counts = np.bincount(self.media.ravel(), minlength=len(wavenumbers))[: len(wavenumbers)]
-        return np.flatnonzero(counts * wavenumbers).tolist()
+        return (counts * wavenumbers).nonzero()[0].tolist()
 
     def plane_waves(self, medium: int, kx: Array, ky: Array, origin: complex = 0) -> Array:
         """As `Functionals.plane_waves`, for waves in one medium."""

@@ -6,9 +6,7 @@ import numpy as np
 
 from fmmbie.geometry.panels import Panels
 from fmmbie.numerics.arrays import Array
-from fmmbie.potentials import kernels
 from fmmbie.potentials.equations import Coefficients, Equation, Nodes
-from fmmbie.potentials.hankel import hankels
 from fmmbie.potentials.kernels import Functionals
 from fmmbie.potentials.skin import close_weights
 from fmmbie.potentials.split import INSIDE, OUTSIDE
@@ -28,23 +26,6 @@ class Side:
     def width(self) -> int:
         """Unknowns to a panel."""
         return len(self.sources) // len(self.panels)
-
-    def plain_entries(self, reader: "Side", first: Array, second: Array) -> Array:
-        """(..., its width, width): the plain rule from the panels `second` to the `reader`'s `first`."""
-        order = self.panels.order
-        to, of = (order * panel[..., None] + np.arange(order) for panel in (first, second))
-        gap = reader.panels.nodes[to[..., :, None]] - self.panels.nodes[of[..., None, :]]
-        r = np.abs(gap)
-        r[r == 0] = 1 / abs(self.k)  # such entries are replaced
-        # The unknowns at one node share their Hankel functions.
-        rows, columns = reader.width // order, self.width // order
-        radial = hankels(self.k, r, kernels.orders(reader.tests, self.sources))
-        result = np.empty((*first.shape, order, rows, order, columns), complex)
-        for i, j in np.ndindex(rows, columns):
-            tests = reader.tests[rows * to[..., :, None] + i]
-            sources = self.sources[columns * of[..., None, :] + j]
-            result[..., i, :, j] = kernels.combine(self.k, tests, sources, gap, r, [h.copy() for h in radial])
-        return result.reshape(*first.shape, reader.width, self.width)
 
     def close_entries(self, tests: Functionals, panel: Array) -> Array:
         """(pairs, width): what `tests[i]` reads of the unknowns of `panel[i]`."""
@@ -77,8 +58,9 @@ def sides(
     points, normals = panels.nodes[node], panels.normals[node]
 
     def side(medium: Coefficients, limit: int) -> Side:
-        parts = (medium.charge, medium.dipole, medium.value, medium.slope)
-        charge, dipole, value, slope = (np.broadcast_to(part, shape).ravel() for part in parts)
+        parts = np.empty((4, *shape), complex)
+        parts[0], parts[1], parts[2], parts[3] = medium.charge, medium.dipole, medium.value, medium.slope
+        charge, dipole, value, slope = parts.reshape(4, -1)
         sources, tests = (
             Functionals(points, normals, charge, dipole),
             Functionals(points, normals, value, slope),

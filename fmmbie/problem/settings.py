@@ -67,5 +67,10 @@ class Accuracy:
         return self.algebra * (1 if self.is_finest else 4)
 
     @property
+    def core(self) -> float:
+        """Of the core's channels. Their sizes are known roughly, and a mode near grazing magnifies a loss."""
+        return self.tightened(5).algebra
+
+    @property
     def is_finest(self) -> bool:
         return self.algebra == self.tightened(2).algebra

@@ -185,11 +185,12 @@ class Communicator:
 
     def _meet(self, blocks: int = 0, error: Exception | None = None) -> Array:
         """Every message begins with this one, so a rank that has failed can meet the others anywhere."""
-        counts, start = np.full(self.size, blocks if error is None else FAILED), perf_counter()
-        if self.size > 1:
-            self.comm.Allgather(_mpi().IN_PLACE, counts)
-            self.traffic.seconds += perf_counter() - start
-        if self.size > 1 and (counts == FAILED).any():
+        counts, start = np.array([blocks if error is None else FAILED] * self.size), perf_counter()
+        if self.size == 1:
+            return counts
+        self.comm.Allgather(_mpi().IN_PLACE, counts)
+        self.traffic.seconds += perf_counter() - start
+        if (counts == FAILED).any():
             first = int(np.argmax(counts == FAILED))
             theirs = self.comm.bcast(error and _portable(error), first)
             raised = error if error and first == self.rank else theirs
@@ -211,8 +212,9 @@ def _size(item: object) -> int:
     """The bytes in the arrays that `item` holds."""
     if isinstance(item, np.ndarray):
         return item.nbytes
-    if isinstance(item, list | tuple | dict):
-        return sum(map(_size, item.values() if isinstance(item, dict) else item))
+    if isinstance(item, (list, tuple, dict)):
+        parts = item.values() if isinstance(item, dict) else item
+        return sum(_size(part) for part in parts if not isinstance(part, (int, float, str)))
     return _size(vars(item)) if hasattr(item, "__dataclass_fields__") else 0
 
 

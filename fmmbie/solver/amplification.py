@@ -22,7 +22,7 @@ def cell_gain(scene: Scene, boundary: Boundary, solve: Callable[[Array], Array])
     # What each equation reads of a unit field.
     unit = (np.abs(tests.mono) + np.abs(scene.k * tests.di)).max(axis=1, keepdims=True)
     density = solve(unit * noise[:, None])
-    density = solve(density / np.quantile(np.abs(density) / unit, 0.98))
+    density = solve(density / np.sort(np.abs(density) / unit, None)[int(0.98 * len(unit))])
     ordinary = np.flatnonzero(outline.zone_of < 0)
     chosen = ordinary[np.argsort(-np.abs(density[boundary.panel_start[ordinary], 0]))[:GAIN_POINTS]]
     points, velocity = panels.follow(chosen, np.zeros(len(chosen)))

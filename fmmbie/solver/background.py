@@ -7,12 +7,13 @@ import numpy as np
 from scipy.special import sindg
 
 from fmmbie.floquet.bloch import Bloch
+from fmmbie.floquet.channels import Channels
 from fmmbie.floquet.integral import BlochIntegral, compress
 from fmmbie.floquet.problem import CellProblem, NodeStore
 from fmmbie.floquet.resolve import resolving, resolving_beam
 from fmmbie.floquet.rule import Rule
 from fmmbie.floquet.solves import solve_between, solve_cells
-from fmmbie.floquet.stack import PortStack
+from fmmbie.floquet.stack import PortStack, Stack
 from fmmbie.floquet.tiered import AnyProblem, TieredProblem
 from fmmbie.meshing.layout import ROW
 from fmmbie.meshing.scene import Scene
@@ -103,9 +104,6 @@ class Background:
             inward = np.concatenate(communicator.gather(channels.receive(cells.tests(ROW)[rows])))
             outward = communicator.sum(channels.emit(cells.sources(ROW)[columns]) @ cell.scattering[columns])
         parts = list(channels.parts.values())
-        label = digest(
-            scene.label, cell.rows, cell.columns, [(own.ports.points, own.proxies) for own in parts]
-        )
         store = NodeStore(max(FACTOR_BYTES * scene.unknowns, LEAST_ROOM) / communicator.size)
         problem = CellProblem.of(
             cells.ports,
@@ -113,17 +111,18 @@ class Background:
             [own.charges for own in parts],
             outward,
             inward,
-            scene.accuracy.algebra,
+            scene.accuracy.core,
             scheduler,
         )
-        problem = replace(problem, label=label, store=store)
+        problem = replace(
+            problem, label=_label(scene, scheduler, cell.rows, cell.columns, channels), store=store
+        )
         return cls(scene, scheduler, cells.tests(ROW), cell.response, problem)
 
     @classmethod
     def _of_tiers(cls, cells: Cells, tiers: SolvedTiers, scheduler: Scheduler) -> "Background":
         scene, (rows, response) = cells.scene, tiers.row()
-        parts = [(own.ports.points, own.proxies) for own in tiers.channels.parts.values()]
-        label = digest(scene.label, rows, [cell.columns for cell in tiers.cells], parts)
+        label = _label(scene, scheduler, rows, [cell.columns for cell in tiers.cells], tiers.channels)
         problem = replace(tiers.problem(cells.ports, scheduler), label=label)
         return cls(scene, scheduler, scene.boundaries[ROW].tests[rows], response, problem)
 
@@ -262,3 +261,11 @@ class Background:
     def _far_map(self) -> Array:
         lines = self.scene.rayleigh_lines
         return self.ports.receive(lines.samples).reshape(*lines.points.shape, -1)
+
+
+def _label(
+    scene: Scene, scheduler: Scheduler, rows: Array, columns: object, channels: Stack[Channels]
+) -> str:
+    """The cell problem's fingerprint, which only a checkpoint needs."""
+    parts = [(own.ports.points, own.proxies) for own in channels.parts.values()]
+    return digest(scene.label, rows, columns, parts) if scheduler.checkpoint else ""

@@ -70,7 +70,7 @@ class CellPart:
         boundary, cell = scene.boundaries[kind], seat.cell
         parts, nesting = ranks_for(boundary.size), [boundary.body_of, boundary.panel_of]
         with scheduler.stage("corrections"), scheduler.shared("corrections", kind, parts):
-            tree = Tree.build(boundary.sources.points.z, nesting, cell.rank, cell.size)
+            tree = Tree.build(boundary.points, nesting, cell.rank, cell.size)
             operator = Operator.around(boundary, tree.unknowns, congruent)
         with scheduler.stage("fmm plan"), scheduler.shared("skeletons", kind, parts):
             compression = None

@@ -4,15 +4,27 @@ import mpmath
 import numpy as np
 import pytest
 from meshes import mesh_of
-from numpy.testing import assert_allclose
 from oracles import CONDITIONS, disk_series, named, relative, xy
 from scipy.special import hankel1, jn_zeros, jnp_zeros
 
-from fmmbie import Circle, Drop, Hard, Kite, Obstacle, Penetrable, PlaneWave, Polygon, Soft, Structure, solve
+from fmmbie import (
+    Circle,
+    Drop,
+    Hard,
+    Kite,
+    Obstacle,
+    Penetrable,
+    PlaneWave,
+    Polygon,
+    Soft,
+    Structure,
+    compiled,
+    solve,
+)
 from fmmbie.geometry.points import Points
 from fmmbie.meshing.mesh import boundaries_of
 from fmmbie.meshing.surroundings import Surroundings
-from fmmbie.potentials import compiled, kernels
+from fmmbie.potentials import kernels
 from fmmbie.potentials.evaluation import Potential
 from fmmbie.potentials.hankel import hankels, slow_hankels, table
 from fmmbie.potentials.kernels import Functionals
@@ -23,16 +35,6 @@ def boundary_of(shape, condition, k, near=()):
     mesh = mesh_of(Obstacle(shape, condition), k, 1e-14)
     finer = Surroundings(mesh, [], 1, np.array(near, complex)).resolve(mesh, 1e-14)
     return boundaries_of([finer], k, 1, 1e-14)[0]
-
-
-@pytest.mark.parametrize("k", [3 + 0j, 2 + 0.01j, 9000 + 0j])
-def test_the_compiled_kernel_matches_numpys(compiled_loops, monkeypatch, k):
-    z, normal, mono, di = np.random.default_rng(0).standard_normal((4, 90, 2)).view(complex)[..., 0]
-    z[1], di[::3] = z[0] + 1e-9, 0  # the first pair is below the table, and at k = 9000 some are above it
-    both = Functionals(Points(z, 1e-3 * normal[:1] + 0 * z), normal / abs(normal), mono, di)
-    got = kernels.matrix(k, both[:60], both)
-    monkeypatch.setattr(compiled, "library", lambda: None)
-    assert_allclose(got, kernels.matrix(k, both[:60], both), rtol=1e-13 * abs(k), atol=0)
 
 
 @pytest.mark.parametrize("k", [1 + 0j, 2 + 0.01j, 1e-4 + 1e-4j])

@@ -91,6 +91,12 @@ def problems(kind):
     return st.builds(Problem, structures, between(0.1, 2), between(5, 175))
 
 
+def test_a_row_that_almost_binds_a_grazing_wave_conserves_energy():
+    rod = Obstacle(Ellipse((2.0983, 1.9961)), Penetrable(1.356, 1.2768), (0.1751, -0.1805), 296.89)
+    for power in Problem(Structure(rod, {1: []}), 0.9408, 116.2).solve().power()[:2]:
+        assert abs(power.imbalance) < TOLERANCE / 10
+
+
 @every_condition
 @drawn
 @given(st.data())

@@ -132,7 +132,7 @@ def _maps(
     response = _density(scene, ROW, tree["response"], scheduler)
     if "tiers" not in tree:
         maps = tree["neighbours"], channels, tree["outward"], tree["inward"]
-        return response, CellProblem.of(ports, *maps, scene.accuracy.algebra, scheduler)
+        return response, CellProblem.of(ports, *maps, scene.accuracy.core, scheduler)
 
     def blocks(name: str) -> dict[Pair, Array]:
         pairs = (key.split(",") for key in tree[name])

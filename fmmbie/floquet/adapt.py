@@ -8,7 +8,7 @@ import numpy as np
 
 from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.rule import Rule
-from fmmbie.numerics.arrays import Array
+from fmmbie.numerics.arrays import Array, contract
 
 Sampler = Callable[[Bloch], Array]  # the function at some phases: (phases, size, columns)
 
@@ -56,12 +56,12 @@ class Adapted:
             return rule
         uniform = (Rule.uniform(rule.phases, int(share * len(rule)), 1, rule.shift) for share in LIGHTER)
         halved = replace(rule, order=2 * (rule.order // 4) + 2)
-        exact = np.tensordot(rule.weights(cells), self.values, 1)
-        for trial in sorted([*uniform, halved], key=len):
-            found = np.tensordot(trial.weights(cells) @ rule.resampling(trial), self.values, 1)
-            if np.linalg.norm(found - exact, axis=1).max() < self.accuracy:
-                return trial
-        return rule
+        trials, exact = sorted([*uniform, halved], key=len), rule.weights(cells)
+        misses = np.array([trial.weights(cells) @ rule.resampling(trial) - exact for trial in trials])
+        errors = np.linalg.norm(contract(misses, self.values), axis=2).max(axis=(1, 2))
+        return next(
+            (trial for trial, error in zip(trials, errors, strict=True) if error < self.accuracy), rule
+        )
 
 
 def measure(rule: Rule, sample: Sampler) -> Adapted:

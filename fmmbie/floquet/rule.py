@@ -17,7 +17,8 @@ from fmmbie.floquet.bloch import Bloch, wrap
 from fmmbie.numerics.arrays import Array, chunks, groups, spans
 from fmmbie.numerics.legendre import Gauss, gauss
 
-NODES_TO_A_DIGIT = 2.8  # on a whole arc, which then seldom needs halving unless there is a pole near it
+# A whole arc with this many nodes seldom needs halving, unless there is a pole near it.
+FIRST_NODES, NODES_TO_A_DIGIT, NODES_TO_A_HALF_TURN = 10, 2, 8  # the last counts beyond a quarter turn of β
 NODES_TO_A_RADIAN = 0.39  # a polynomial needs π nodes to a turn, but little goes the whole way
 MOST_ORDER = 64
 OFF_AXIS = 1.0  # Im kL from which a layer's branch point is too far from the contour to need arcs
@@ -60,7 +61,9 @@ class Rule:
         branches = np.unique(np.abs(wrap(phases[felt].real)))
         lengths = _arc_lengths(branches)
         arc = np.flatnonzero(np.tile(lengths, 2))
-        enough = 2 * int(np.clip(1 - NODES_TO_A_DIGIT * np.log10(accuracy) / 2, 8, 16))
+        longer = max(0, lengths.max() / np.pi - 0.5)
+        wanted = FIRST_NODES - NODES_TO_A_DIGIT * np.log10(accuracy) + NODES_TO_A_HALF_TURN * longer
+        enough = 2 * round(min(max(wanted, 16), 32) / 2)
         radians = height * np.sqrt(2 * phases[felt].real.max() * lengths.max())
         enough = max(enough, 2 * int((NODES_TO_A_RADIAN * radians - 1.5 * np.log10(accuracy)) / 2))
         each = -(-nodes // len(arc)) if nodes else enough

@@ -146,9 +146,8 @@ class Scheduler:
 
     def _book(self) -> None:
         """Give what has passed since the last call to the present stage and task."""
-        now = self._reading()
-        wall, in_messages, received = (after - before for after, before in zip(now, self._last, strict=True))
-        self._last = now
+        before, self._last = self._last, (now := self._reading())
+        wall, in_messages, received = now[0] - before[0], now[1] - before[1], now[2] - before[2]
         if self._stage != "other":
             self.seconds[self._stage] += wall
         self._bytes[self._stage] += int(received)

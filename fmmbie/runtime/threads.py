@@ -43,16 +43,23 @@ def limit(count: int) -> Iterator[None]:
 
     Two pools that take turns are slower than one thread, since each spins while the other works.
     """
-    pools = _controller(tuple(name in sys.modules for name in LIBRARIES))
-    blas = [pool["filepath"] for pool in pools.select(user_api="blas").info()]
-    own = [path for path in blas if "numpy" in Path(path).parent.name] or blas[:1]
-    with pools.limit(limits=1), pools.select(filepath=own).limit(limits=count):
+    pools = _pools(tuple(name in sys.modules for name in LIBRARIES))
+    before = [pool.get_num_threads() for pool, _ in pools]
+    try:
+        for pool, is_numpys in pools:
+            pool.set_num_threads(count if is_numpys else 1)
         yield
+    finally:
+        for (pool, _), threads in zip(pools, before, strict=True):
+            pool.set_num_threads(threads)
 
 
 @cache
-def _controller(loaded: tuple[bool, ...]) -> Any:
-    """Finding the pools is slow, so it is repeated only when `loaded` changes."""
+def _pools(loaded: tuple[bool, ...]) -> list[tuple[Any, bool]]:
+    """Each, and whether it is NumPy's. Finding them is slow, so it is repeated only when `loaded` changes."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    pools = ThreadpoolController().lib_controllers
+    blas = [pool for pool in pools if pool.user_api == "blas"]
+    own = [pool for pool in blas if "numpy" in Path(pool.filepath).parent.name] or blas[:1]
+    return [(pool, pool in own) for pool in pools]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fmmbie.geometry.outline import CLOSED
 from fmmbie.meshing.scene import Scene
 from fmmbie.numerics.arrays import Array, groups, random_phases
 from fmmbie.potentials.boundary import Boundary
@@ -18,6 +19,8 @@ def cell_gain(scene: Scene, boundary: Boundary, solve: Callable[[Array], Array])
     A density that is large but radiates nothing, as on the two faces of a thin plate, does not count.
     """
     tests, outline, panels = boundary.tests, boundary.outline, boundary.outline.panels
+    if _traps_nothing(boundary):
+        return 1.0
     noise = random_phases(boundary.size)
     # What each equation reads of a unit field.
     unit = (np.abs(tests.mono) + np.abs(scene.k * tests.di)).max(axis=1, keepdims=True)
@@ -31,3 +34,13 @@ def cell_gain(scene: Scene, boundary: Boundary, solve: Callable[[Array], Array])
         potential = Potential.of(boundary, medium, density[:, None], targets[:0])
         gain = max(gain, float(np.abs(potential.field(targets[these], 0 * these, False, 1e-3)).max()))
     return gain
+
+
+def _traps_nothing(boundary: Boundary) -> bool:
+    """One convex solid does not, unless waves can run along its surface."""
+    outline, normals = boundary.outline, boundary.outline.panels.normals
+    if len(outline.ends) > 1 or outline.ends[0, 0] != CLOSED:
+        return False
+    material = boundary.materials[outline.sides[0, 1]]
+    turning = np.abs(np.angle(normals[1:] / normals[:-1])).sum()
+    return not material.refraction and not material.binds_waves and bool(turning < 2 * np.pi + 1e-6)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fmmbie.geometry.outline import Outline
 from fmmbie.geometry.points import Points
 from fmmbie.meshing.layout import VACANT
 from fmmbie.meshing.scene import Scene
@@ -23,7 +24,7 @@ def on_lines(scene: Scene, boundary: Boundary, density: SplitMatrix, scheduler: 
     z = lines.points[:, None] - scene.shifts[:, None] * scene.layout.period
     targets, width = Points.at(z.ravel()), density.shape[1]
     field, media = np.zeros((z.size, width), complex), np.repeat(lines.media, z[0].size)
-    if CORNER_CLEARANCE * boundary.outline.panels.lengths.max() < scene.margin:
+    if _is_clear(boundary.outline, lines.levels):
         # The plain rule holds, so each rank sums its own rows.
         sources, tests = boundary.sources[density.rows], Sided.of(Functionals.plain(targets), media)
         for part in chunks(z.size * bool(len(sources)), BLOCK_ENTRIES / max(1, len(sources))):
@@ -38,6 +39,13 @@ def on_lines(scene: Scene, boundary: Boundary, density: SplitMatrix, scheduler: 
                     potential = Potential.of(boundary, medium, whole[:, None], at)
                     field[own[these], part] = potential.field(at, 0 * these, False, scene.accuracy.algebra)[0]
     return ranks.sum(field).reshape(*z.shape, width)
+
+
+def _is_clear(outline: Outline, levels: Array) -> bool:
+    """Whether no panel and no corner needs more than the plain rule, for targets at those heights."""
+    y = np.append(outline.panels.middles, outline.tips.z).imag
+    reach = np.append(outline.panels.lengths, CORNER_CLEARANCE * outline.zone_lengths)
+    return bool((np.abs(y - levels[:, None]) > reach).all())
 
 
 def local_samples(scene: Scene, defects: dict[int, SplitMatrix], scheduler: Scheduler) -> tuple[Array, Array]:

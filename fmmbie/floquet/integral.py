@@ -8,6 +8,7 @@ from scipy import fft
 from fmmbie.floquet.rule import Rule
 from fmmbie.numerics.arrays import Array, chunks, contract, distinct, groups
 
+FEW_PAIRS = 48  # of cells, whose sums over the nodes cost less than one copy of the responses
 FFT_FROM = 64  # cells at both ends, from which a transform beats going through the pairs
 
 
@@ -54,16 +55,28 @@ class BlochIntegral:
 
     def leap(self, cells: Array) -> Array:
         """The states (cells, size, waves) in any cells, at a cost that does not depend on their distance."""
-        nodes, size, _ = self.responses.shape
-        states = np.zeros((len(cells), size, self.mix.shape[2]), complex)
-        if self.mix.shape[2] > max(8, len(self.cells)):  # many waves: sum over the nodes first
-            for state, cell in zip(states, cells, strict=True):
-                between = np.tensordot(self.rule.weights(cell - self.cells), self.responses, 1)
-                state[:] = (between @ self.mix).sum(axis=0)
-            return states * np.exp(-self.rule.shift * cells)[:, None, None]
-        fewer = min(len(cells), len(self.cells))
+        fewer, pairs = min(len(cells), len(self.cells)), len(cells) * len(self.cells)
+        if self.mix.shape[2] > max(8, len(self.cells)) or pairs <= FEW_PAIRS:
+            return self._by_pairs(cells) * np.exp(-self.rule.shift * cells)[:, None, None]
         if fewer >= FFT_FROM and np.ptp(cells) + np.ptp(self.cells) < fewer**2 / 16:
             return self._by_fft(cells) * np.exp(-self.rule.shift * cells)[:, None, None]
+        return self._by_nodes(cells)
+
+    def _by_pairs(self, cells: Array) -> Array:
+        """For many waves or few cells, the sum over the nodes comes first."""
+        states = np.zeros((len(cells), self.responses.shape[1], self.mix.shape[2]), complex)
+        for part in chunks(
+            len(cells), 2**20 / max(1, len(self.cells) * states.shape[1] * max(self.mix.shape[1:]))
+        ):
+            offsets = distinct(differences := cells[part, None] - self.cells)
+            between = contract(self.rule.weights(offsets), self.responses)
+            states[part] = (between[offsets.searchsorted(differences)] @ self.mix).sum(axis=1)
+        return states
+
+    def _by_nodes(self, cells: Array) -> Array:
+        """Otherwise the sum over the forced cells does."""
+        nodes, size, _ = self.responses.shape
+        states = np.zeros((len(cells), size, self.mix.shape[2]), complex)
         # Each product copies its responses, so it takes a few nodes and as many cells as fit.
         for part in chunks(len(cells), 2**22 / (nodes * (self.mix[0].size + len(self.cells)))):
             mixed = mixtures(self.rule, cells[part], self.cells, self.mix).transpose(1, 2, 0, 3)

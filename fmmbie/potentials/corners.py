@@ -7,7 +7,7 @@ block of the operator. `potentials.arms` has the zone's levels.
 
 from collections import deque
 from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from itertools import product
 
@@ -40,16 +40,17 @@ class Corner:
     k: complex
     arms: tuple[Arm, ...]
     accuracy: float
+    known: dict[int, list[Step]] = field(default_factory=dict, compare=False)  # the `steps` so far, by depth
 
     @cached_property
     def block(self) -> Array:
         """R⁻¹."""
-        return inverse_of(self._shallow[0][0])
+        return inverse_of(self.steps(SHALLOW)[0][0])
 
     def resolve(self, density: Array, depth: int) -> list[Array]:
         """From σ̂ on the zone (unknowns, columns) to the density on each arm's `refined_sides`."""
         prolong, _, inner, _ = self._transfers
-        steps = self._shallow if depth <= SHALLOW else self._deep
+        steps = self.steps(SHALLOW if depth <= SHALLOW else DEEPEST)
         incoming, rings = self.block @ density, []
         for _, ring_map, coupling in steps[: depth + 1]:
             rings.append(ring_map @ incoming)
@@ -96,20 +97,19 @@ class Corner:
             np.flatnonzero(~is_inner),
         )
 
-    @cached_property
-    def _shallow(self) -> list[Step]:
-        return self._steps(SHALLOW)
+    def steps(self, depth: int) -> list[Step]:
+        """The levels from the top to just below `depth`."""
+        if depth not in self.known:
+            self.known[depth] = self._ascend(depth)
+        return self.known[depth]
 
-    @cached_property
-    def _deep(self) -> list[Step]:
-        return self._steps(DEEPEST)
-
-    def _steps(self, depth: int) -> list[Step]:
-        """The levels from the top to just below `depth`, found by ascending from far below."""
+    def _ascend(self, depth: int) -> list[Step]:
         count = depth + max(2, self._needed - SHALLOW)
         prolong, restrict, inner, outer = self._transfers
-        refine, keep = prolong[inner], prolong[outer]
-        coarsen, restore = restrict[:, inner], restrict[:, outer]
+        # The zone's inner panels are halved, and its outer ones stay. Here the halved ones come first.
+        order, half = np.argsort(prolong[outer].any(axis=0), kind="stable"), len(outer)
+        inner, back = inner[order], np.argsort(order)
+        refine, coarsen = prolong[inner[:, None], order[:half]], restrict[order[:half, None], inner]
         assembled = self._assembled(min(count, self._unsettled), min(count, FINEST_START) - 1)
         known, compressed = assembled[:-1], inverse_of(assembled[-1, inner[:, None], inner])
         steps = deque[Step](maxlen=depth + 2)
@@ -118,12 +118,9 @@ class Corner:
             for rows, columns in ((outer, outer), (outer, inner), (inner, outer))
         )
         for side, outward, inward in zip(*blocks, strict=True):
-            # Schur's complement needs R itself, not its inverse.
-            direct, returned = compressed @ refine, compressed @ inward
-            ring = inverse_of(side - outward @ returned) @ (keep - outward @ direct)
-            compressed = coarsen @ (direct - returned @ ring) + restore @ ring
-            steps.appendleft((compressed, ring, inward))
-        return list(steps)
+            compressed = _ascended(compressed, (coarsen, outward), (refine, inward), side)
+            steps.appendleft((compressed, compressed[half:], inward))
+        return [(own[back[:, None], back], ring[:, back], inward[back]) for own, ring, inward in steps]
 
     def _levels(self, known: Array, rows: Array, columns: Array, count: int) -> Iterator[Array]:
         """A block of the operator on `count` levels, deepest first.
@@ -167,6 +164,23 @@ class Corner:
                 wanted = np.array([*[~in_next_zone] * count, in_next_zone])
                 total[:, ends[i] : ends[i + 1], ends[j] : ends[j + 1]] = _between(pairs, wanted)
         return total
+
+
+def _ascended(
+    compressed: Array, leaving: tuple[Array, Array], entering: tuple[Array, Array], side: Array
+) -> Array:
+    """R one level up, by Schur's complement, which needs R itself and not its inverse.
+
+    Each pair has the map to or from the coarser zone's inner panels, and then that of its outer ones.
+    """
+    half = len(side)
+    result = np.concatenate(leaving) @ compressed @ np.concatenate(entering, axis=1)
+    inverse = inverse_of(side - result[half:, half:])
+    result[half:, :half], result[half:, half:] = -inverse @ result[half:, :half], inverse
+    returned = result[:half, half:] @ result[half:]
+    result[:half, half:] = 0
+    result[:half] -= returned
+    return result
 
 
 @lru_cache(maxsize=16)
@@ -226,8 +240,8 @@ def compress_together(corners: Iterable[Corner | Mirrored], scheduler: Scheduler
     """Compress each distinct one on one rank, for all the ranks. Collective."""
     originals = (own.corner if isinstance(own, Mirrored) else own for own in corners)
     distinct = list({id(own): own for own in originals}.values())
-    for corner, steps in zip(distinct, scheduler.map(lambda own: own._shallow, distinct), strict=True):
-        vars(corner)["_shallow"] = steps
+    for corner, steps in zip(distinct, scheduler.map(lambda own: own.steps(SHALLOW), distinct), strict=True):
+        corner.known[SHALLOW] = steps
 
 
 class CornerStore(dict[Hashable, Corner]):

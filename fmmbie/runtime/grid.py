@@ -32,26 +32,29 @@ class Seat:
 
 @dataclass(frozen=True)
 class Grid:
-    """Groups of ranks, of which group g takes the cells `kinds[g]`. Each is `width` by `copies` ranks."""
+    """Groups of ranks, of which group g takes the cells `kinds[g]`. It is `widths[g]` by `copies` ranks."""
 
     kinds: list[list[int]]
-    width: int
+    widths: list[int]
     copies: int
 
     @classmethod
     def of(cls, sizes: dict[int, int], ranks: int) -> "Grid":
         """A cell is split as widely as it can be, since that alone divides its memory."""
-        widest = min(ranks, ranks_for(max(sizes.values())))
-        count = min(len(sizes), ranks // widest)
-        copies = ranks // count // widest
-        owners, kinds = deal(list(sizes.values()), count), np.array(list(sizes))
-        width = ranks // count // copies if widest > 1 else 1
-        return cls([kinds[owners == group].tolist() for group in range(count)], width, copies)
+        kinds, unknowns = np.array(list(sizes)), np.array(list(sizes.values()))
+        wanted = np.cumsum(sorted(map(ranks_for, sizes.values()), reverse=True))
+        count = max(1, int(np.count_nonzero(wanted <= ranks)))
+        owners, copies = deal(unknowns, count), max(1, ranks // int(wanted[count - 1]))
+        loads, widths = np.bincount(owners, unknowns), np.ones(count, int)
+        for _ in range((ranks // copies - count) * int(wanted[0] > 1)):
+            widths[(loads / widths).argmax()] += 1
+        return cls([kinds[owners == group].tolist() for group in range(count)], widths.tolist(), copies)
 
-    def place(self, rank: int | Array) -> tuple[Array, Array, Array]:
+    def place(self, rank: int) -> tuple[int, int, int]:
         """A rank's group, its part of the cell, and its copy. A group past the last has no cells."""
-        group, within = np.divmod(rank, self.width * self.copies)
-        copy, part = np.divmod(within, self.width)
+        firsts = self.copies * np.cumsum([0, *self.widths])
+        group = int(firsts.searchsorted(rank, "right")) - 1
+        copy, part = divmod(rank - int(firsts[group]), [*self.widths, 1][group])
         return group, part, copy
 
 
@@ -84,13 +87,12 @@ def seats(sizes: dict[int, int], communicator: Communicator) -> Iterator[Sequenc
     with ExitStack() as stack:
         found = []
         for grid in grids(sizes, communicator.size):
-            group, part, copy = map(int, grid.place(communicator.rank))
+            group, part, copy = grid.place(communicator.rank)
             cell, batch = (
-                stack.enter_context(communicator.split(colour)) if count > 1 else communicator.this_rank()
-                for colour, count in (
-                    (group * grid.copies + copy, grid.width),
-                    (group * grid.width + part, grid.copies),
-                )
+                stack.enter_context(communicator.split(colour * (len(grid.kinds) + 1) + group))
+                if count > 1
+                else communicator.this_rank()
+                for colour, count in ((copy, max(grid.widths)), (part, grid.copies))
             )
             found.append(Seat(grid.kinds[group] if group < len(grid.kinds) else [], cell, batch))
         yield found

@@ -50,10 +50,14 @@ def test_every_cell_has_one_group_and_no_rank_is_seated_twice(ranks):
     found = grids(sizes, ranks)
     assert sorted(kind for grid in found for kinds in grid.kinds for kind in kinds) == list(sizes)
     for grid in found:
-        assert len(grid.kinds) * grid.width * grid.copies <= ranks
-        assert len(set(zip(*grid.place(np.arange(ranks)), strict=True))) == ranks
+        assert sum(grid.widths) * grid.copies <= ranks
+        assert len(set(map(grid.place, range(ranks)))) == ranks
 
 
 def test_ranks_beyond_the_widest_split_share_the_batches():
     grid = Grid.of({0: 2000}, 12)
-    assert (grid.width, grid.copies) == (4, 3)
+    assert (grid.widths, grid.copies) == ([4], 3)
+
+
+def test_unequal_cells_get_ranks_in_proportion():
+    assert Grid.of({0: 4500, 1: 1500}, 16) == Grid([[0], [1]], [12, 4], 1)

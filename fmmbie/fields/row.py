@@ -96,24 +96,17 @@ class RowField(Field):
 
     def _beyond(self, edge: int, cell: Array, points: Points, gradient: bool) -> Array:
         """Above or below the box. The ranks share the points, or for a few points the IFB panels."""
-        lines, bloch, ranks = (
-            self.scene.rayleigh_lines,
-            self.quasi_periodic.bloch,
-            self.scheduler.communicator,
-        )
-        x, height = points.z.real, np.abs(points.z.imag - lines.levels[edge])
-        light, medium = self.scene.illumination, lines.media[edge]
+        lines, light, parts = self.scene.rayleigh_lines, self.scene.illumination, self.quasi_periodic
+        x, height, medium = points.z.real, np.abs(points.z.imag - lines.levels[edge]), lines.media[edge]
         samples, expansions = self.quasi_periodic_samples[edge], [pair[edge] for pair in self.expansions]
         by_points, by_panels = (expansions, []) if len(cell) > FEW_POINTS else ([], expansions)
 
         def evaluate(these: Array) -> Array:
             k, where = complex(light.wavenumbers[medium]), (x[these], height[these], gradient)
             values = light.field(medium, k, cell[these], points[these], gradient, boxed=False)
-            if len(bloch):
-                phases = np.exp(1j * cell[these, None] * bloch.beta)
-                values[:, :, self.quasi_periodic.wave] += (
-                    lines.quasi_periodic(bloch, samples, edge, *where) * phases
-                )
+            if len(parts.bloch):
+                phases = np.exp(1j * cell[these, None] * parts.bloch.beta)
+                values[:, :, parts.wave] += lines.quasi_periodic(parts.bloch, samples, edge, *where) * phases
             for expansion in by_points:
                 values[:, :, expansion.integral.waves] += expansion.field(cell[these], *where)
             return values
@@ -121,13 +114,20 @@ class RowField(Field):
         result = np.empty((1 + 2 * gradient, len(cell), self.waves), complex)
         self._share(evaluate, cell, points, np.arange(len(cell)), result)
         for expansion in by_panels:
-            integral, panels = expansion.integral, len(expansion.integral.rule.arc)
-            own, part = ranks.run_of(panels), np.zeros(result[:, :, integral.waves].shape, complex)
-            with self.scheduler.shared(self.scheduler.next_round(), parts=panels):
-                if own.stop > own.start:
-                    part = replace(expansion, integral=integral.over(own)).field(cell, x, height, gradient)
-            result[:, :, integral.waves] += ranks.sum(part)
+            result[:, :, expansion.integral.waves] += self._by_panels(expansion, cell, x, height, gradient)
         return result
+
+    def _by_panels(
+        self, expansion: RayleighExpansion, cell: Array, x: Array, height: Array, gradient: bool
+    ) -> Array:
+        """As `expansion.field`, of which each rank takes some IFB panels."""
+        integral, ranks = expansion.integral, self.scheduler.communicator
+        panels = len(integral.rule.arc)
+        own, part = ranks.run_of(panels), np.zeros((1 + 2 * gradient, len(x), len(integral.waves)), complex)
+        with self.scheduler.shared(self.scheduler.next_round(), parts=panels):
+            if own.stop > own.start:
+                part = replace(expansion, integral=integral.over(own)).field(cell, x, height, gradient)
+        return ranks.sum(part)
 
     @cached_property
     def quasi_periodic_samples(self) -> Array:

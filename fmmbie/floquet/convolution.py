@@ -17,6 +17,7 @@ from fmmbie.floquet.rule import Rule
 from fmmbie.floquet.solves import each_batch
 from fmmbie.floquet.tiered import AnyProblem, Window
 from fmmbie.numerics.arrays import Array, chunks, groups
+from fmmbie.numerics.dense import FEWEST_COLUMNS
 from fmmbie.runtime import memory
 from fmmbie.runtime.checkpoint import Checkpoint
 from fmmbie.runtime.communicator import Communicator
@@ -26,7 +27,6 @@ FFT_FROM = 48  # cells; for fewer, the pairs are quickly gone through
 FFT_SPARSITY = 4  # a stretch with over this many cells for each one in use is not worth a transform
 TABLE_BYTES = 2**30  # a larger table of Wⱼ gives way to the matrices at the nodes, if those are fewer
 LIGHTER_FROM = 200  # unknowns in a cell problem; for fewer, a lighter rule is dearer to find than it saves
-NARROWEST_SHARE = 12  # columns of a product, below which it only waits for memory
 PARTIAL_SUMS = 4  # each is as large as the whole table, so a checkpoint keeps only a few
 
 Operator = Callable[[Array], Array]
@@ -152,7 +152,7 @@ def _table(problem: AnyProblem, rule: Rule, weights: Array, keep: bool, schedule
             flat = total.reshape(len(total), -1)
             blas.zgemm(1, matrices.T, weights[:, nodes][:, places].T, 1, flat.T, overwrite_c=True)
         total = communicator.sum(total)
-        with scheduler.shared("restore", parts=problem.core.size // NARROWEST_SHARE):
+        with scheduler.shared("restore", parts=problem.core.size // FEWEST_COLUMNS):
             problem.core.restore(total, communicator)
         return total
 

@@ -32,8 +32,6 @@ from fmmbie.runtime.checkpoint import digest
 from fmmbie.runtime.scheduler import Scheduler
 
 GUIDED_CELLS = 1e6  # a guided wave keeps the tolerance this far, or as far as rounding lets it
-# This many obstacles scatter a skeleton's error back and forth. A margin costs less than a second solve.
-CROWD, CROWD_MARGIN = 25, 3
 LOSS_MARGIN = 30  # of a row's absorption over the tolerance, lest an error pass for gain
 
 
@@ -226,9 +224,7 @@ def _accuracy(
 ) -> Accuracy:
     """A guided wave multiplies the error of its β by the cells it crosses, so it needs more digits."""
     radians = radians_across(layout, k)
-    accuracy = Accuracy.of(tolerance, radians)
-    if max(map(len, layout.contents), default=0) >= CROWD:
-        accuracy = replace(accuracy, algebra=accuracy.tightened(CROWD_MARGIN).algebra)
+    accuracy = Accuracy.of(tolerance, radians).among(max(map(len, layout.contents), default=0))
     if waves and not len(layout.cells) and all(isinstance(wave, PlaneWave | SourceArray) for wave in waves):
         return accuracy  # nothing launches a guided wave
     if not (guides or _is_likely_to_guide(layout, k)):

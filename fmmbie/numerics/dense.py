@@ -6,6 +6,8 @@ from scipy.linalg import lapack
 from fmmbie.errors import SingularError
 from fmmbie.numerics.arrays import Array
 
+FEWEST_COLUMNS = 12  # of a product, below which it only waits for memory
+
 LU = tuple[Array, Array]  # the packed factors, and the row swaps
 
 

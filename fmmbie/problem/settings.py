@@ -12,6 +12,12 @@ FINEST_MESH = 1e-14
 FINEST_ALGEBRA = 3e-15
 FINEST_RULE = 1e-14
 
+# Where a skeleton's error comes out larger in the field, a margin costs less than a second solve.
+CROWD, CROWD_MARGIN = 25, 3  # that many obstacles scatter it back and forth
+DEEP_TREE = 2**16  # unknowns on one curve, from which the errors of its many levels add up
+FMM_MARGIN = 8  # such a curve, or a penetrable edge, magnifies it some thirty times
+CORE_MARGIN = 5  # the core's channels have roughly known sizes, and a mode near grazing magnifies a lost one
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -57,19 +63,19 @@ class Accuracy:
             rule=max(rule, FINEST_RULE * self.rounding),
         )
 
-    def fmm(self, magnified: bool) -> float:
-        """Of a cell's own skeletons. Unlike an interface's, their error is not met again in every cell.
+    def among(self, obstacles: int) -> "Accuracy":
+        """For cells with up to that many."""
+        return replace(self, algebra=self.tightened(CROWD_MARGIN).algebra) if obstacles >= CROWD else self
 
-        Penetrable edges and very long curves leave it `magnified` some thirty times in the field.
-        """
-        if magnified:
-            return self.tightened(8).algebra
+    def fmm(self, penetrable: bool, longest_curve: int) -> float:
+        """Of a cell's own skeletons. Unlike an interface's, their error is not met again in every cell."""
+        if penetrable or longest_curve > DEEP_TREE:
+            return self.tightened(FMM_MARGIN).algebra
         return self.algebra * (1 if self.is_finest else 4)
 
     @property
     def core(self) -> float:
-        """Of the core's channels. Their sizes are known roughly, and a mode near grazing magnifies a loss."""
-        return self.tightened(5).algebra
+        return self.tightened(CORE_MARGIN).algebra
 
     @property
     def is_finest(self) -> bool:

@@ -14,7 +14,7 @@ from fmmbie.errors import InputError
 from fmmbie.numerics.arrays import Array
 from fmmbie.runtime.communicator import Communicator
 
-GENERATION = "2."  # raise it when a task with the same inputs would give something else
+GENERATION = "3."  # raise it when a task with the same inputs would give something else
 WORK = re.compile(r"(\d+\.)?[a-z-]+-[0-9a-f]{24}")  # the names of intermediate work, of any generation
 
 

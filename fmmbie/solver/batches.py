@@ -12,6 +12,7 @@ from fmmbie.fmm.rings import Disks
 from fmmbie.fmm.tree import Tree
 from fmmbie.meshing.scene import Scene
 from fmmbie.numerics.arrays import Array, chunks
+from fmmbie.numerics.dense import FEWEST_COLUMNS
 from fmmbie.potentials.operator import Congruent, Operator
 from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.grid import Seat, ranks_for
@@ -20,9 +21,7 @@ from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.runtime.split_matrix import SplitMatrix, assemble
 from fmmbie.solver.amplification import cell_gain
 
-DEEP_TREE = 2**16  # unknowns on one curve, from which the errors of its many levels add up
 WIDEST_BATCH = 64  # columns: enough for matrix products to run near their peak
-NARROWEST_BATCH = 12  # below this they only wait for memory
 BATCH_ENTRIES = 2**21  # on all the ranks of a cell; GMRES holds a dozen blocks of this size
 MOST_BATCH_ENTRIES = 3 * BATCH_ENTRIES  # beyond, memory counts for more than speed
 
@@ -75,8 +74,9 @@ class CellPart:
         with scheduler.stage("fmm plan"), scheduler.shared("skeletons", kind, parts):
             compression = None
             if seat.batch.rank == 0:  # rounding must not let the copies choose differently
-                longest = np.diff(boundary.first_unknown).max()
-                accuracy = scene.accuracy.fmm(magnified=boundary.is_penetrable or longest > DEEP_TREE)
+                accuracy = scene.accuracy.fmm(
+                    boundary.is_penetrable, max(body.size for body in boundary.bodies)
+                )
                 compression = compress(
                     operator, tree, accuracy, cell, outside, lambda s: scheduler.advance(s * boundary.size)
                 )
@@ -106,13 +106,13 @@ class CellPart:
         if cell.rank == copies.rank == 0 and parts > 1:
             scheduler.tops.append({"roots": roots, "sizes": sizes, "columns": count, "parts": parts})
         own, widest = copies.run_of(count), WIDEST_BATCH * min(cell.size, 2)  # fewer batches save messages
-        narrowest = min(NARROWEST_BATCH, MOST_BATCH_ENTRIES // boundary.size)
+        narrowest = min(FEWEST_COLUMNS, MOST_BATCH_ENTRIES // boundary.size)
         width = np.clip(BATCH_ENTRIES // boundary.size, narrowest, widest)
         batches = list(chunks(own.stop - own.start, width))
         density = np.empty((len(unknowns), own.stop - own.start), complex)
         outputs = np.zeros((0 if outgoing is None else len(outgoing), count), complex)
         with scheduler.stage("source batches"):
-            with scheduler.shared("batches", self.kind, parts * -(-count // NARROWEST_BATCH)):
+            with scheduler.shared("batches", self.kind, parts * -(-count // FEWEST_COLUMNS)):
                 for batch in batches:
                     columns = slice(own.start + batch.start, own.start + batch.stop)
                     outcome = gmres.krylov.solve(

@@ -27,6 +27,7 @@ Side = tuple[int, int]  # a kind of cell, and ROWS or COLUMNS
 
 PIECE_ENTRIES = 2**19  # of a coupling, at a time
 FULL_DIGITS = 11  # with fewer, a cell's rank falls in proportion
+TOUCHING = 1.4  # a cell that is joined to its neighbours shows them this much more
 WAITING_ENTRIES = 2**22  # of the couplings that are kept for their second use
 
 
@@ -90,8 +91,10 @@ def _first_height(scene: Scene, ports: PortStack, kind: int, candidates: int) ->
     """Neighbours see about as much of a cell as the far cells see of its box, and more if it is crowded."""
     share = min(1, -np.log10(scene.accuracy.algebra) / FULL_DIGITS)
     seen = sum(len(own) for medium, own in ports.parts.items() if medium in scene.boundaries[kind].panels_in)
-    crowded = min(1.3 * candidates + 8, 0.72 * seen + 5 * share * np.sqrt(candidates))
-    return int(max(FIRST_SKETCH * share, crowded))
+    guess = 0.72 * seen + 5 * share * np.sqrt(candidates)
+    if np.isfinite(scene.boundaries[kind].outline.shortest_at_joints):
+        guess *= TOUCHING
+    return int(max(FIRST_SKETCH * share, min(1.3 * candidates + 8, guess)))
 
 
 def _chosen(

@@ -10,7 +10,7 @@ import numpy as np
 
 import fmmbie
 from benchmarks.tools import jobs
-from benchmarks.tools.cases import CASES, error, ours, stored, total, worst_error
+from benchmarks.tools.cases import CASES, error, ours, reciprocity, stored, worst_error
 from benchmarks.tools.timing import best
 from fmmbie import Obstacle, Polygon, Rectangle, Structure
 from fmmbie.results.as_json import result_json
@@ -31,8 +31,7 @@ def _against_release(name: str, turns: int) -> None:
         found = worst_error(fmmbie.load_case(path), new.result, json.loads(answer.read_text()))
         print(f"error {found:.0e}")
     else:
-        there, back = total(new.result)[[0, 1], [1, 0]]
-        print(f"reciprocal to {abs(there - back) / 0.1:.0e}")
+        print(f"reciprocal to {reciprocity(new.result):.0e}")
 
 
 def silicon_bars() -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 import fmmbie
 from benchmarks.tools import jobs
-from benchmarks.tools.cases import CASES, error, total
+from benchmarks.tools.cases import CASES, error, reciprocity, total
 from fmmbie.problem.settings import Settings
 from fmmbie.runtime.communicator import Communicator
 from fmmbie.solution.solve import scatter
@@ -62,8 +62,7 @@ def high_frequency() -> None:
     model = Model(job.report["profile"])
     print(", ".join(f"{row['ranks']}: {row['model_speedup']:.0f}" for row in model.rows()))
     print(model.describe())
-    there, back = total(job.result)[[0, 1], [1, 0]]
-    print(f"reciprocal to {abs(there - back) / 0.1:.0e}")
+    print(f"reciprocal to {reciprocity(job.result):.0e}")
 
 
 def disorder() -> None:

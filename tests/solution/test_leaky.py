@@ -34,7 +34,7 @@ def accurate():
 def test_points_far_along_a_leaky_guide_keep_the_tolerance_or_say_that_they_do_not(accurate):
     solution, want = solve(PAIRS, [SOURCE], 4.0, 1e-5), accurate(POINTS)
     stored = Solution.from_state(solution.state())
-    assert misfit(stored(POINTS[:1]), want[:, :1], [SOURCE]) < 1e-5  # near by, there is no warning
+    assert misfit(stored(POINTS[:2]), want[:, :2], [SOURCE]) < 1e-5  # near by, there is no warning
     with pytest.warns(AccuracyWarning, match="leaks"):
         missed = misfit(stored(POINTS), want, [SOURCE])
     assert 1e-5 < missed < 3 * stored.report.error_estimate

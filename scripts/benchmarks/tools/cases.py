@@ -40,6 +40,12 @@ def error(case: Case, got: Array, want: Array, points: slice = slice(None)) -> f
     return float(np.max(np.nanmax(abs(got - want)[:, points], axis=1) / sizes))
 
 
+def reciprocity(result: dict[str, Any]) -> float:
+    """The relative error of a JSON result whose first two points are its first two sources."""
+    there, back = total(result)[[0, 1], [1, 0]]
+    return abs(there - back) / 0.1
+
+
 def worst_error(case: Case, result: dict[str, Any], answer: dict[str, Any]) -> float:
     """Of a JSON result, over all that the stored answer holds."""
     errors = [error(case, total(result), total(answer))]

@@ -12,6 +12,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from fmmbie.floquet.bloch import Bloch, wrap
 from fmmbie.numerics.arrays import Array, chunks, groups, spans
@@ -145,12 +146,16 @@ class Rule:
         at_nodes, at_t = (self.speed(own, x) / self._over_pole(own[..., 0], x) for x in (self.t[panel], t))
         return basis * at_nodes[..., None, :] / at_t[..., None]
 
-    def resampling(self, other: "Rule") -> Array:
+    def resampling(self, other: "Rule") -> sparse.csr_array:
         """(its nodes, these nodes): from a function's values at these nodes to those at the other rule's."""
-        t, matrix = other.t.ravel(), np.zeros((len(other), len(self.arc), self.order), complex)
+        t = other.t.ravel()
         panels = np.searchsorted(self.arc + self.low, np.repeat(other.arc, other.order) + t) - 1
-        matrix[np.arange(len(t)), panels] = self.interpolation(panels, t[:, None])[:, 0]
-        return matrix.reshape(len(other), -1)
+        entries, columns = (
+            self.interpolation(panels, t[:, None]),
+            self.order * panels[:, None] + np.arange(self.order),
+        )
+        starts = self.order * np.arange(len(t) + 1)
+        return sparse.csr_array((entries.ravel(), columns.ravel(), starts), shape=(len(t), len(self)))
 
     def panel_of(self, beta: float) -> int:
         """The panel whose pole is nearest to `beta`."""

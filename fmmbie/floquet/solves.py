@@ -44,8 +44,12 @@ def solve_cells(
     forcing: Callable[[Array], Array],
     scheduler: Scheduler,
     keep: bool = False,
+    reading: Array | None = None,
 ) -> Array:
-    """(phases, size, columns): W(β) times `forcing(the places of some phases)`, on every rank."""
+    """(phases, size, columns): W(β) times `forcing(the places of some phases)`, on every rank.
+
+    With a matrix `reading`, they are only its product with each.
+    """
     checkpoint, communicator = scheduler.checkpoint, scheduler.communicator
 
     def name(phase: int) -> str:
@@ -53,25 +57,27 @@ def solve_cells(
         coarse = (forcing(np.array([phase])) + 1.37).astype(np.complex64)
         return Checkpoint.name("cell solve", problem.label, bloch[[phase]].keys, coarse)
 
-    done: dict[int, Array] = {}
+    def read(states: Array) -> Array:
+        return states if reading is None else reading @ states
+
+    done: list[tuple[Array, Array]] = []  # places, and what is read there
     missing = np.arange(len(bloch))
     if checkpoint:
-        saved = {
-            phase: checkpoint.load(name(phase)) for phase in missing[communicator.run_of(len(bloch))].tolist()
-        }
-        done = {phase: arrays[0] for phase, arrays in saved.items() if arrays}
-        missing = np.setdiff1d(missing, [phase for own in communicator.gather(list(done)) for phase in own])
+        saved = ((at, checkpoint.load(name(at))) for at in missing[communicator.run_of(len(bloch))].tolist())
+        done = [(np.array([at]), read(arrays[0][None])) for at, arrays in saved if arrays]
+        found = communicator.gather([int(at[0]) for at, _ in done])
+        missing = np.setdiff1d(missing, [at for own in found for at in own])
     for places, systems in each_batch(problem, bloch[missing], scheduler, keep):
-        for phase, state in zip(
-            missing[places].tolist(), systems.respond(forcing(missing[places])), strict=True
-        ):
-            done[phase] = state
-            if checkpoint:
-                checkpoint.save(name(phase), (state,))
-    states: dict[int, Array] = {}
-    for phases, own in communicator.gather((list(done), np.array(list(done.values())))):
-        states.update(zip(phases, own, strict=True))
-    return np.array([states[phase] for phase in range(len(bloch))])
+        states = systems.respond(forcing(missing[places]))
+        done.append((missing[places], read(states)))
+        if checkpoint:
+            for at, state in zip(missing[places].tolist(), states, strict=True):
+                checkpoint.save(name(at), (state,))
+    done = [part for own in communicator.gather(done) for part in own]
+    result = np.empty((len(bloch), *(done[0][1].shape[1:] if done else ())), complex)
+    for places, states in done:
+        result[places] = states
+    return result
 
 
 def solve_between(

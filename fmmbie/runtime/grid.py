@@ -9,6 +9,7 @@ import numpy as np
 from fmmbie.numerics.arrays import Array
 from fmmbie.runtime.communicator import Communicator
 
+COST_EXPONENT = 1.5  # a cell's work grows faster than its unknowns, since its interface grows too
 UNKNOWNS_TO_A_RANK = 500  # with fewer, a rank's part of a cell hardly compresses
 
 
@@ -45,7 +46,7 @@ class Grid:
         wanted = np.cumsum(sorted(map(ranks_for, sizes.values()), reverse=True))
         count = max(1, int(np.count_nonzero(wanted <= ranks)))
         owners, copies = deal(unknowns, count), max(1, ranks // int(wanted[count - 1]))
-        loads, widths = np.bincount(owners, unknowns), np.ones(count, int)
+        loads, widths = np.bincount(owners, unknowns**COST_EXPONENT), np.ones(count, int)
         for _ in range((ranks // copies - count) * int(wanted[0] > 1)):
             widths[(loads / widths).argmax()] += 1
         return cls([kinds[owners == group].tolist() for group in range(count)], widths.tolist(), copies)

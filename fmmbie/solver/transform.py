@@ -10,7 +10,7 @@ from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.integral import BlochIntegral
 from fmmbie.floquet.rule import Rule
 from fmmbie.floquet.solves import solve_cells
-from fmmbie.numerics.arrays import EPSILON, Array
+from fmmbie.numerics.arrays import EPSILON, Array, contract, random_phases
 from fmmbie.problem.incident import GuidedWave
 from fmmbie.solver.background import Background, QuasiPeriodic
 from fmmbie.solver.mode_power import mode_power
@@ -18,6 +18,7 @@ from fmmbie.solver.mode_power import mode_power
 NEAR_AXIS = 1e-7  # a pole this near the real β axis takes its side from its power, and not from rounding
 ON_AXIS = 100  # times the accuracy of the algebra: a pole this near the axis is on it
 NO_DIGITS = 1e-4  # where a resonance magnifies rounding to this, rounding k itself leaves no digit
+READINGS = 48  # random mixtures of a long state keep its length and its poles, in far shorter messages
 PANEL_MARGIN = 30  # a panel's error bound, over its residue, overstates the error of its pole by about this
 
 
@@ -32,7 +33,7 @@ class Mode:
 @dataclass(frozen=True)
 class InverseTransform:
     background: Background
-    adapted: Adapted  # the rule, with its poles' headings, and W(β) times the probes at its nodes
+    adapted: Adapted  # the rule, with its poles' headings, and readings of W(β) times the probes at its nodes
     error: float  # relative to the size of W₀
     modes: list[tuple[Mode, Mode]]  # each going right, and going left
     doubts: dict[float, float]  # the β of each pole on or very near the axis, and how uncertain it is
@@ -46,8 +47,11 @@ class InverseTransform:
         height = 2 * max(box.half.imag for box in scene.boxes.values()) / scene.layout.period
         start = Rule.uniform(scene.illumination.phases, nodes, accuracy, shift, height)
 
+        size = background.problem.size
+        reading = random_phases(READINGS, size) / np.sqrt(READINGS) if size > 4 * READINGS else None
+
         def sample(bloch: Bloch) -> Array:
-            return solve_cells(background.problem, bloch, lambda _: probes, scheduler, keep=True)
+            return solve_cells(background.problem, bloch, lambda _: probes, scheduler, True, reading)
 
         with scheduler.stage("ifb rule"):
             found = (
@@ -57,7 +61,7 @@ class InverseTransform:
             )
             background.problem.store.keep_only(found.rule.bloch.keys)
             rule, modes, doubts = _orient(background, found)
-        home = np.tensordot(rule.weights(np.zeros(1))[0], found.values, 1)
+        home = contract(rule.weights(np.zeros(1))[0], found.values)
         error = found.errors.sum() / max(1.0, float(np.linalg.norm(home) / np.linalg.norm(probes)))
         if not nodes and error > max(NO_DIGITS, 1e3 * accuracy):
             raise singular(scene.k)
@@ -108,7 +112,6 @@ def _orient(
     """Vanishing loss puts a real pole above the axis if its mode carries power to the right."""
     rule, scene = found.rule, background.scene
     pole, heading, doubts = rule.pole.copy(), np.zeros(len(rule.arc)), {}
-    values = found.values.reshape(len(rule.arc), rule.order, *found.values.shape[1:])
     modes: dict[bool, list[Mode]] = {True: [], False: []}
     on_axis = ON_AXIS * scene.accuracy.algebra
     for panel in np.flatnonzero(~np.isnan(pole)).tolist():
@@ -117,7 +120,11 @@ def _orient(
         if rule.shift or abs(off_axis) > max(NEAR_AXIS, on_axis):
             continue
         bloch = rule.bloch_at(np.array([panel]), pole[[panel]].real)
-        residues = np.tensordot(rule.residue(panel), values[panel], 1)
+        nodes = rule.bloch[panel * rule.order : (panel + 1) * rule.order]
+        states = solve_cells(
+            background.problem, nodes, lambda _: background.probes, background.scheduler, True
+        )
+        residues = contract(rule.residue(panel), states)
         state = residues[:, np.linalg.norm(residues, axis=0).argmax()]
         power = mode_power(background, bloch, state)
         beta, heading[panel] = float(bloch.beta[0]), np.sign(power)

@@ -59,5 +59,5 @@ def test_ranks_beyond_the_widest_split_share_the_batches():
     assert (grid.widths, grid.copies) == ([4], 3)
 
 
-def test_unequal_cells_get_ranks_in_proportion():
-    assert Grid.of({0: 4500, 1: 1500}, 16) == Grid([[0], [1]], [12, 4], 1)
+def test_unequal_cells_get_ranks_by_their_work():
+    assert Grid.of({0: 6000, 1: 1500}, 18) == Grid([[0], [1]], [16, 2], 1)

@@ -5,10 +5,8 @@ the first tier that it meets. The defects see only a window of the state: their 
 beside it, and the channels of their own media.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
@@ -17,7 +15,7 @@ from fmmbie.floquet.core import bounded
 from fmmbie.floquet.lattice import Lattice
 from fmmbie.floquet.problem import CellProblem, NodeStore
 from fmmbie.floquet.stack import LatticeStack, PortStack
-from fmmbie.numerics.arrays import Array
+from fmmbie.numerics.arrays import Array, contract
 from fmmbie.numerics.tridiagonal import Tridiagonal
 from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.scheduler import Scheduler
@@ -171,61 +169,91 @@ class TieredSystems:
 
     def respond(self, forcing: Array) -> Array:
         """W(β) times the forcing, which is (size, columns) or (phases, size, columns)."""
-        each = np.broadcast_to(forcing, (len(self.bloch), *forcing.shape[-2:]))
-        return np.array([self._state(phase, own, self.problem.charges) for phase, own in enumerate(each)])
+        problem, each = self.problem, np.broadcast_to(forcing, (len(self.bloch), *forcing.shape[-2:]))
+        states, r = np.zeros(each.shape, complex), problem.interface
+        for phase, (own, state) in enumerate(zip(each, states, strict=True) if states.size else ()):
+            far = self._far(phase)
+            charges = {medium: problem.on_ports(own, medium) for medium in far}
+            passed = {medium: far[medium].sums @ charges[medium] for medium in far}
+            arriving = {
+                medium: np.hstack(
+                    [problem.charges[medium].T @ passed[medium], far[medium].launched(charges[medium])]
+                )
+                for medium in far
+            }
+            state[:r], sent = self._solved(phase, self._bordered(far), own[:r], slice(0, r), arriving)
+            for medium, strengths in sent.items():
+                returned = far[medium].sums @ (problem.charges[medium] @ strengths[:, :-1])
+                grazing = far[medium].grazing[:, None] * strengths[:, -1:]
+                problem.on_ports(state, medium)[:] = passed[medium] + returned + grazing
+        return states
 
     def core_matrices(self) -> Array:
         """W(β) itself on the window, (phases, size, size)."""
-        problem = self.problem
-        forcing = problem.widened(np.eye(problem.core.size))
-        states = [self._state(phase, forcing, problem.core.media) for phase in range(len(self.bloch))]
-        return problem.narrowed(np.array(states))
+        core, matrices = self.problem.core, []
+        every, r = np.eye(core.size), core.rows.stop - core.rows.start
+        ends = np.cumsum([self.problem.charges[medium].shape[1] for medium in core.media])
+        forced = dict(
+            zip(core.media, np.split(every[r:].reshape(2, -1, core.size), ends, axis=1), strict=False)
+        )
+        for phase in range(len(self.bloch)):
+            bordered = self._bordered(self._far(phase))
+            arriving = {medium: bordered[medium][:, :, :-1] @ own for medium, own in forced.items()}
+            incoming, sent = self._solved(phase, bordered, every[:r], core.rows, arriving)
+            far = [
+                arriving[medium][:, :-1] + bordered[medium][:, :-1] @ sent[medium] for medium in core.media
+            ]
+            matrices.append(np.concatenate([incoming, *np.concatenate(far, axis=1)]))
+        return np.array(matrices)
 
-    def _state(self, phase: int, forcing: Array, media: Iterable[int]) -> Array:
-        """Only the ports of those `media` are forced and read."""
-        problem, (sizes, borders) = self.problem, self.problem.borders
-        state, rows = np.zeros(forcing.shape, complex), [slice(*ends) for ends in pairwise(problem.marks)]
-        if not state.size:
-            return state
-        each = enumerate(problem.lattice.parts.items())
-        far = {
+    def _far(self, phase: int) -> dict[int, "_Far"]:
+        return {
             medium: _Far(part.unpacked(self.sums[i][phase]), part.grazing, self.weights[phase, :, i])
-            for i, (medium, part) in each
+            for i, (medium, part) in enumerate(self.problem.lattice.parts.items())
         }
-        rhs = [_padded(forcing[own], size, forcing.shape[1]) for own, size in zip(rows, sizes, strict=True)]
-        for medium in media:
-            charges = problem.on_ports(forcing, medium)
-            problem.on_ports(state, medium)[:] = passed = far[medium].sums @ charges
-            arriving = np.hstack([problem.charges[medium].T @ passed, far[medium].launched(charges)])
-            for tier, (left, _) in borders[medium].items():
-                rhs[tier] += (left @ arriving).sum(axis=0)
-        solved = self._factors(phase, far).solve(rhs)
-        for own, values in zip(rows, solved, strict=True):
-            state[own] = values[: own.stop - own.start]
-        for medium in media:
-            sent = np.sum([right @ solved[tier] for tier, (_, right) in borders[medium].items()], axis=0)
-            passed = far[medium].sums @ (problem.charges[medium] @ sent[:, :-1])
-            problem.on_ports(state, medium)[:] += passed + far[medium].grazing[:, None] * sent[:, -1:]
-        return state
 
-    def _factors(self, phase: int, far: dict[int, "_Far"]) -> Tridiagonal:
-        problem, (sizes, borders) = self.problem, self.problem.borders
-        near = problem.shifts.max()
-        phases = np.exp(1j * self.bloch.beta[phase] * np.arange(-near, near + 1))
-        blocks = {
-            (to, of): _padded(
-                (-phases @ own.reshape(len(own), -1)).reshape(own.shape[1:]), sizes[to], sizes[of]
-            )
-            for (to, of), own in problem.neighbours.items()
+    def _bordered(self, far: dict[int, "_Far"]) -> dict[int, Array]:
+        return {medium: own.bordered(self.problem.charges[medium]) for medium, own in far.items()}
+
+    def _solved(
+        self, phase: int, bordered: dict[int, Array], incoming: Array, rows: slice, arriving: dict[int, Array]
+    ) -> tuple[Array, dict[int, Array]]:
+        """a on some tiers' `rows`, and what it sends into the media where anything is `arriving`.
+
+        Those media lie no lower than those tiers, so the tiers below are factored but never solved for.
+        """
+        marks, (sizes, borders) = self.problem.marks, self.problem.borders
+        first, stop = marks.searchsorted([rows.start, rows.stop]).tolist()
+        rhs = [np.zeros((size, incoming.shape[1]), complex) for size in sizes[:stop]]
+        for tier in range(first, stop):
+            rhs[tier][: marks[tier + 1] - marks[tier]] = incoming[slice(*marks[tier : tier + 2] - rows.start)]
+        for medium, own in arriving.items():
+            for tier, (left, _) in borders[medium].items():
+                rhs[tier] += (left @ own).sum(axis=0)
+        solved = self._factors(phase, bordered).solve(rhs[::-1])[::-1]
+        sent = {
+            medium: np.sum([right @ solved[tier] for tier, (_, right) in borders[medium].items()], axis=0)
+            for medium in arriving
         }
-        for tier, size in enumerate(sizes):
-            blocks[tier, tier] += np.eye(size)
-        for medium, own in borders.items():
-            bordered = far[medium].bordered(problem.charges[medium])
-            for to, (left, _) in own.items():
-                returns = np.hstack(list(left @ bordered))
-                for of, (_, right) in own.items():
-                    blocks[to, of] -= returns @ right.reshape(-1, sizes[of])
+        return np.concatenate([solved[t][: marks[t + 1] - marks[t]] for t in range(first, stop)]), sent
+
+    def _factors(self, phase: int, bordered: dict[int, Array]) -> Tridiagonal:
+        """With the tiers in reverse, since defects mostly lie near the top."""
+        problem, (sizes, borders) = self.problem, self.problem.borders
+        near, last = len(problem.neighbours[0, 0]) // 2, len(sizes) - 1
+        phases = -np.exp(1j * self.bloch.beta[phase] * np.arange(-near, near + 1))
+        blocks = {}
+        for (to, of), own in problem.neighbours.items():
+            block = (
+                np.eye(sizes[to], dtype=complex) if to == of else np.zeros((sizes[to], sizes[of]), complex)
+            )
+            block[: own.shape[1], : own.shape[2]] += contract(phases, own)
+            blocks[last - to, last - of] = block
+        for medium, tiers in borders.items():
+            for to, (left, _) in tiers.items():
+                returns = np.concatenate(left @ bordered[medium], axis=1)
+                for of, (_, right) in tiers.items():
+                    blocks[last - to, last - of] -= returns @ right.reshape(-1, sizes[of])
         return Tridiagonal.of(blocks)
 
 
@@ -248,12 +276,6 @@ class _Far:
         matrix[:, :-1, -1], matrix[:, -1:, :-1] = self.grazing @ channels, self.launched(channels)
         matrix[:, -1, -1] = bounded(np.abs(self.weights))
         return matrix
-
-
-def _padded(matrix: Array, rows: int, columns: int) -> Array:
-    padded = np.zeros((rows, columns), complex)
-    padded[: matrix.shape[0], : matrix.shape[1]] = matrix
-    return padded
 
 
 AnyProblem = CellProblem | TieredProblem

@@ -24,27 +24,37 @@ class Tridiagonal:
     def of(cls, blocks: Mapping[tuple[int, int], Array]) -> "Tridiagonal":
         """From the blocks (t, s) with |t - s| ≤ 1."""
         count, panels, upper = 1 + max(blocks)[0], [], []
-        rows = np.hstack([blocks[0, s] for s in range(min(2, count))])
-        for t in range(count):
+        sizes = [*(len(blocks[t, t]) for t in range(count)), 0, 0]
+        pending = np.concatenate([blocks[0, s] for s in range(min(2, count))], axis=1)
+        for t, width in enumerate(sizes[:count]):
+            rows = np.zeros((width + sizes[t + 1], sum(sizes[t : t + 3])), complex, "F")
+            rows[:width, : pending.shape[1]] = pending
             if t + 1 < count:
-                below = np.hstack([blocks[t + 1, s] for s in range(t, min(t + 3, count))])
-                rows = np.vstack([np.pad(rows, ((0, 0), (0, below.shape[1] - rows.shape[1]))), below])
-            width = len(blocks[t, t])
-            panels.append(lu_of(np.array(rows[:, :width], order="F")))
-            finished, rows = _eliminated(panels[-1], rows[:, width:])
+                below = [blocks[t + 1, s] for s in range(t, min(t + 3, count))]
+                np.concatenate(below, axis=1, out=rows[width:])
+            panels.append(lu_of(rows[:, :width]))
+            finished, pending = _eliminated(panels[-1], rows[:, width:])
             upper.append(finished)
         return cls(panels, upper)
 
     def solve(self, rhs: Sequence[Array]) -> list[Array]:
-        """By block row, each (rows, columns)."""
+        """By block row, each (rows, columns).
+
+        If they are only the last few, the others are taken as zero, and their solutions are not found.
+        """
+        first = len(self.panels) - len(rhs)
+        start = max(first - 1, 0)
+        if first:  # the step before may take pivots from the first of them
+            rhs = [np.zeros((self.panels[start][0].shape[1], rhs[0].shape[1]), complex), *rhs]
         parts, pending = [], rhs[0]
-        for panel, following in zip(self.panels, [*rhs[1:], rhs[0][:0]], strict=True):
-            finished, pending = _eliminated(panel, np.vstack([pending, following]))
+        for panel, following in zip(self.panels[start:], [*rhs[1:], rhs[0][:0]], strict=True):
+            finished, pending = _eliminated(panel, np.concatenate([pending, following]))
             parts.append(finished)
+        parts = parts[first - start :]
         for t in reversed(range(len(parts))):
-            known = np.vstack([parts[t][:0], *parts[t + 1 : t + 3]])
-            triangle = self.panels[t][0][: len(parts[t])]
-            parts[t] = blas.ztrsm(1, triangle, parts[t] - self.upper[t] @ known)
+            known = np.concatenate([parts[t][:0], *parts[t + 1 : t + 3]])
+            triangle = self.panels[first + t][0][: len(parts[t])]
+            parts[t] = blas.ztrsm(1, triangle, parts[t] - self.upper[first + t] @ known)
         return parts
 
 
@@ -52,6 +62,6 @@ def _eliminated(panel: LU, rows: Array) -> tuple[Array, Array]:
     """The pivots' rows and the others, after the row operations that factored the `panel`."""
     (packed, swaps), width = panel, panel[0].shape[1]
     if rows.size:
-        rows = lapack.zlaswp(rows, swaps)
+        rows = lapack.zlaswp(rows, swaps, overwrite_a=True)
     finished = blas.ztrsm(1, packed[:width], rows[:width], lower=True, diag=True)
     return finished, rows[width:] - packed[width:] @ finished

@@ -30,6 +30,9 @@ def test_a_block_tridiagonal_solve_survives_a_singular_first_block():
     rhs = random.standard_normal((14, 2))
     solved = np.vstack(Tridiagonal.of(blocks).solve([rhs[tier == t] for t in range(4)]))
     assert relative(matrix @ solved, rhs) < 1e-13
+    for first in (1, 2, 3):
+        last = np.vstack(Tridiagonal.of(blocks).solve([rhs[tier == t] for t in range(first, 4)]))
+        assert relative(last, np.linalg.solve(matrix, rhs * (tier >= first)[:, None])[tier >= first]) < 1e-13
 
 
 def test_a_bragg_mirror_follows_fresnel_and_is_stored_in_linear_room():

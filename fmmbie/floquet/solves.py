@@ -60,24 +60,21 @@ def solve_cells(
     def read(states: Array) -> Array:
         return states if reading is None else reading @ states
 
-    done: list[tuple[Array, Array]] = []  # places, and what is read there
-    missing = np.arange(len(bloch))
+    missing, height = np.arange(len(bloch)), problem.size if reading is None else len(reading)
+    result = np.zeros((len(bloch), height, forcing(missing[:1]).shape[-1]), complex)
     if checkpoint:
-        saved = ((at, checkpoint.load(name(at))) for at in missing[communicator.run_of(len(bloch))].tolist())
-        done = [(np.array([at]), read(arrays[0][None])) for at, arrays in saved if arrays]
-        found = communicator.gather([int(at[0]) for at, _ in done])
-        missing = np.setdiff1d(missing, [at for own in found for at in own])
+        saved = {at: checkpoint.load(name(at)) for at in missing[communicator.run_of(len(bloch))].tolist()}
+        found = {at: arrays[0] for at, arrays in saved.items() if arrays}
+        for at, state in found.items():
+            result[at] = read(state)
+        missing = np.setdiff1d(missing, [at for own in communicator.gather(list(found)) for at in own])
     for places, systems in each_batch(problem, bloch[missing], scheduler, keep):
         states = systems.respond(forcing(missing[places]))
-        done.append((missing[places], read(states)))
+        result[missing[places]] = read(states)
         if checkpoint:
             for at, state in zip(missing[places].tolist(), states, strict=True):
                 checkpoint.save(name(at), (state,))
-    done = [part for own in communicator.gather(done) for part in own]
-    result = np.empty((len(bloch), *(done[0][1].shape[1:] if done else ())), complex)
-    for places, states in done:
-        result[places] = states
-    return result
+    return communicator.sum(result)  # each phase is zero on all ranks but one; a gather would hold two copies
 
 
 def solve_between(

@@ -56,7 +56,8 @@ FASTEST void feet(int64_t count, int64_t terms, int64_t rate_terms, const Comple
             if (step == FOOT_STEPS || fabs(t[i] - t_before) < 1e-9)
                 break;
             const double slope = dot(targets[i] - offsets[i], velocities[i]);
-            const double secant = (slope_before - slope) / (t[i] - t_before), square = dot(velocities[i], velocities[i]);
+            const double secant = (slope_before - slope) / (t[i] - t_before);
+            const double square = dot(velocities[i], velocities[i]);
             t_before = t[i], slope_before = slope;
             t[i] = clipped(t[i] + slope / (isfinite(secant) ? fmax(secant, square / 4) : square));
         }

@@ -62,7 +62,8 @@ FASTEST void singular_factors(int64_t pairs, int64_t terms, int64_t count, const
             real[j] = imaginary[j] = logarithms[j] = 0;
         for (int64_t n = 0; n < count; n++) {
             const Complex next = n ? (2.0 * n + 1) / (n + 1) * t * moment - n / (n + 1.0) * before : 2 + t * moment;
-            const double of_log = n ? creal(before - next) / (2 * n + 1) : creal(high * moment) + log(dot(low, low)) - 2;
+            const double of_log =
+                n ? creal(before - next) / (2 * n + 1) : creal(high * moment) + log(dot(low, low)) - 2;
             const double *row = from_moments + n * count;
             for (int64_t j = 0; j < count; j++) {
                 real[j] += creal(moment) * row[j];

@@ -28,6 +28,7 @@ Side = tuple[int, int]  # a kind of cell, and ROWS or COLUMNS
 PIECE_ENTRIES = 2**19  # of a coupling, at a time
 FULL_DIGITS = 11  # with fewer, a cell's rank falls in proportion
 TOUCHING = 1.4  # a cell that is joined to its neighbours shows them this much more
+LEAST_SIZE = 0.03  # of a neighbour's functionals in a sketch, lest the far cells and the waves drown them
 WAITING_ENTRIES = 2**22  # of the couplings that are kept for their second use
 
 
@@ -152,17 +153,30 @@ class _Couplings:
         functionals = boundary.tests if way == ROWS else boundary.sources
         yield lambda own, _: np.concatenate([self.ports.probe(functionals[own], far) for far in (1, -1)])
         if way == ROWS:
-            traces = self._incident(kind)[run]
+            unit = np.linalg.norm(self._sizes(side))  # of the trace of a unit field
+            traces = self._incident(kind)[run] * min(1, unit)
             yield lambda _, part: traces[part].T
         for other, m in self.scene.neighbours[kind]:
-            theirs = self.candidates[other, COLUMNS if way == ROWS else ROWS]
+            facing = other, COLUMNS if way == ROWS else ROWS
+            theirs, weight = self.candidates[facing], max(1, LEAST_SIZE / self._sizes(facing).max())
             for part in chunks(len(theirs), 2048):
-                yield partial(self._near, side, other, m, theirs[part])
+                yield partial(self._near, side, other, m, theirs[part], weight)
 
-    def _near(self, side: Side, other: int, m: int, theirs: Array, own: Array, _: slice) -> Array:
+    def _sizes(self, side: Side) -> Array:
+        """What each candidate makes of a unit field. On a fine mesh, its node's weight makes that tiny."""
+        boundary, own = self.scene.boundaries[side[0]], self.candidates[side]
+        functionals = boundary.tests if side[1] == ROWS else boundary.sources
+        rate = max(abs(self.scene.k), 2 * np.pi / self.scene.layout.period)
+        return np.abs(functionals.mono[own, 0]) + rate * np.abs(functionals.di[own, 0])
+
+    def _near(
+        self, side: Side, other: int, m: int, theirs: Array, weight: float, own: Array, _: slice
+    ) -> Array:
         if side[1] == ROWS:
-            return self._coupling(side[0], other, m, own, theirs).T
-        return self._coupling(other, side[0], -m, theirs, own)
+            block = self._coupling(side[0], other, m, own, theirs).T
+        else:
+            block = self._coupling(other, side[0], -m, theirs, own)
+        return block if weight == 1 else weight * block
 
     def _coupling(self, kind: int, other: int, m: int, rows: Array, columns: Array) -> Array:
         whole = (len(rows), len(columns)) == (

@@ -13,6 +13,7 @@ import numpy as np
 
 import fmmbie
 from fmmbie.runtime.communicator import Communicator
+from fmmbie.runtime.scheduler import Scheduler
 
 CASE = Path(__file__).resolve().parents[1] / "tests" / "cases" / "paper" / "example1-k1.25.toml"
 LOOSE, TIGHT = 1e-8, 1e-12
@@ -35,7 +36,7 @@ def main() -> int:
         return error, loose.error_estimate, tight.error_estimate, len(caught)
 
     ks = 5 * np.arange(1, count + 1) / count
-    errors, estimates, tight, warned = np.array(communicator.map(compare, ks.tolist())).T
+    errors, estimates, tight, warned = np.array(Scheduler(communicator).map(compare, ks.tolist())).T
     if communicator.rank == 0:
         print(f"worst error at tolerance {LOOSE:g}: {errors.max():.1e}, at k = {ks[errors.argmax()]:g}")
         print(f"estimate over error: {(estimates / errors).min():.2g} to {(estimates / errors).max():.2g}")

@@ -12,7 +12,7 @@
 #pragma STDC CX_LIMITED_RANGE ON
 #endif
 
-#if defined(__x86_64__) && defined(__GLIBC__)
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) /* Clang would rename the functions */
 #define FASTEST __attribute__((target_clones("fma", "default"))) /* chosen when the library is loaded */
 #else
 #define FASTEST

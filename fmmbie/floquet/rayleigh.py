@@ -45,10 +45,8 @@ class RayleighExpansion:
     def _terms(self, states: Array) -> Array:
         """(phases, near cells and then the far ones, samples, columns), without their phases."""
         (cells, samples, interface), (phases, size, columns) = self.near.shape, states.shape
-        flat, terms = (
-            states.swapaxes(0, 1).reshape(size, -1),
-            np.empty((cells + 1, samples, phases * columns), complex),
-        )
+        flat = states.swapaxes(0, 1).reshape(size, -1)
+        terms = np.empty((cells + 1, samples, phases * columns), complex)
         terms[:-1], terms[-1] = self.near @ flat[:interface], self.far @ flat[interface:]
         return np.ascontiguousarray(terms.reshape(cells + 1, samples, phases, columns).transpose(2, 0, 1, 3))
 
@@ -132,10 +130,8 @@ class RayleighExpansion:
             for part in chunks(len(these) * (number >= 0), 2**18 / along.size):
                 points = these[part]
                 wave = np.exp(1j * (along * x[points, None, None] + across * height[points, None, None]))
-                result[:, points] = (factors[:, None] * wave).reshape(len(factors), len(points), -1) @ plane[
-                    number
-                ].reshape(-1, waves)
-
+                terms = (factors[:, None] * wave).reshape(len(factors), len(points), -1)
+                result[:, points] = terms @ plane[number].reshape(-1, waves)
         if not crowded.any():
             return result
         # Many points in a cell share a few frequencies along it, and a few levels.

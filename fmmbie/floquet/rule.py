@@ -150,10 +150,8 @@ class Rule:
         """(its nodes, these nodes): from a function's values at these nodes to those at the other rule's."""
         t = other.t.ravel()
         panels = np.searchsorted(self.arc + self.low, np.repeat(other.arc, other.order) + t) - 1
-        entries, columns = (
-            self.interpolation(panels, t[:, None]),
-            self.order * panels[:, None] + np.arange(self.order),
-        )
+        entries = self.interpolation(panels, t[:, None])
+        columns = self.order * panels[:, None] + np.arange(self.order)
         starts = self.order * np.arange(len(t) + 1)
         return sparse.csr_array((entries.ravel(), columns.ravel(), starts), shape=(len(t), len(self)))
 

@@ -79,10 +79,8 @@ class Skeleton:
 
 def mixed(matrix: Array, rows: int, seed: tuple[int, ...]) -> Array:
     """That many random mixtures of the rows."""
-    parts, (weights, places) = (
-        np.ascontiguousarray(matrix, complex).view(float),
-        _mixture(rows, len(matrix), seed),
-    )
+    parts = np.ascontiguousarray(matrix, complex).view(float)
+    weights, places = _mixture(rows, len(matrix), seed)
     if not compiled.library():
         starts = MIXTURES * np.arange(len(matrix) + 1)
         return (sparse.csc_array((weights, places, starts), shape=(rows, len(matrix))) @ parts).view(complex)

@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 
 from fmmbie.errors import InputError
 from fmmbie.geometry.place import CORNER_DEPTH
-from fmmbie.numerics.arrays import Array, chunks
+from fmmbie.numerics.arrays import Array, chunks, distinct
 from fmmbie.numerics.dense import inverse_of
 from fmmbie.potentials import kernels
 from fmmbie.potentials.arms import Arm
@@ -136,7 +136,7 @@ class Corner:
         # Terms that are not there must not be fitted: they would carry rounding down all the levels.
         absent = 1 + read[rows, None] - sent[columns]
         level = known[-1] * (absent < 2)
-        kinds = np.bincount(absent.ravel()).nonzero()[0].tolist()
+        kinds = distinct(absent).tolist()
         mixing = np.hstack([_mixing(kind, len(known), count) for kind in kinds])
         parts = np.concatenate([np.multiply(known - level, absent == kind, order="C") for kind in kinds])
         for part in chunks(count, 64):
@@ -239,8 +239,8 @@ class Mirrored:
 def compress_together(corners: Iterable[Corner | Mirrored], scheduler: Scheduler) -> None:
     """Compress each distinct one on one rank, for all the ranks. Collective."""
     originals = (own.corner if isinstance(own, Mirrored) else own for own in corners)
-    distinct = list({id(own): own for own in originals}.values())
-    for corner, steps in zip(distinct, scheduler.map(lambda own: own.steps(SHALLOW), distinct), strict=True):
+    unlike = list({id(own): own for own in originals}.values())
+    for corner, steps in zip(unlike, scheduler.map(lambda own: own.steps(SHALLOW), unlike), strict=True):
         corner.known[SHALLOW] = steps
 
 

@@ -20,9 +20,8 @@ LOWEST, HIGHEST = 2.0**-16, 2.0**14  # outside these the table would outgrow the
 SHORTEST, GROWTH = 64, 1.2  # a table reaches this far, and this much farther than it must
 ROWS_AT_ONCE = 4096
 ASYMPTOTIC_FROM = 40  # here the 15th term of Hankel's expansion is below rounding
-Spacing = tuple[
-    float, float, int, int
-]  # a table's lowest and highest z, and its rows to an octave and a unit
+# A table's lowest and highest z, and its rows to an octave and to a unit.
+Spacing = tuple[float, float, int, int]
 
 _TERMS = np.arange(1, 15)
 _EXPANSIONS = [np.cumprod([1, *(1j * (4 * n**2 - (2 * _TERMS - 1) ** 2) / (8 * _TERMS))]) for n in (0, 1)]

@@ -96,10 +96,8 @@ def matrices(k: complex, tests: Functionals, sources: Functionals, count: int) -
     if compiled.library():
         with_table("matrices", k, count, height, width, tests.records, sources.records, result)
         return result
-    rows, columns = (
-        np.arange(count * height).reshape(count, height, 1),
-        np.arange(count * width).reshape(count, 1, width),
-    )
+    rows = np.arange(count * height).reshape(count, height, 1)
+    columns = np.arange(count * width).reshape(count, 1, width)
     for part in chunks(height, CACHE_ENTRIES / max(1, len(sources))):
         result[:, part] = entries(k, tests[rows[:, part]], sources[columns])
     return result

@@ -267,5 +267,7 @@ def _label(
     scene: Scene, scheduler: Scheduler, rows: Array, columns: object, channels: Stack[Channels]
 ) -> str:
     """The cell problem's fingerprint, which only a checkpoint needs."""
+    if not scheduler.checkpoint:
+        return ""
     parts = [(own.ports.points, own.proxies) for own in channels.parts.values()]
-    return digest(scene.label, rows, columns, parts) if scheduler.checkpoint else ""
+    return digest(scene.label, rows, columns, parts)

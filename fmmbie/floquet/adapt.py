@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 
 from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.rule import Rule
 from fmmbie.numerics.arrays import Array, contract
+from fmmbie.runtime.scheduler import Scheduler
 
 Sampler = Callable[[Bloch], Array]  # the function at some phases: (phases, size, columns)
 
 LIGHTER = (0.3, 0.36, 0.43, 0.5, 0.6)  # shares of an adapted rule's nodes, with which to try plain rules
+LONG_VALUE = 100  # about the length of W(β) times a probe in a cell of a few wavelengths
 TAIL = 3  # Legendre coefficients that measure a panel's error
 NARROWEST = 1e-11  # in t: below this the nodes' own rounding shows
 MOST_ROUNDS = 80
@@ -49,19 +51,23 @@ class Adapted:
     errors: Array  # by panel: a bound on its error in the transform, in any cell
     accuracy: float = 0.0  # that was asked of each
 
-    def lightest(self, cells: Array) -> Rule:
-        """A rule that is as good for these cells. Near by, an integral needs half an interpolant's nodes."""
+    def lightest(self, cells: Array, scheduler: Scheduler) -> Rule:
+        """A rule that is as good for these cells. Collective.
+
+        Near by, an integral needs half an interpolant's nodes.
+        """
         rule = self.rule
         if np.abs(cells).max() > rule.order:
             return rule
         uniform = (Rule.uniform(rule.phases, int(share * len(rule)), 1, rule.shift) for share in LIGHTER)
         halved = replace(rule, order=2 * (rule.order // 4) + 2)
         trials, exact = sorted([*uniform, halved], key=len), rule.weights(cells)
-        misses = np.array([trial.weights(cells) @ rule.resampling(trial) - exact for trial in trials])
-        errors = np.linalg.norm(contract(misses, self.values), axis=2).max(axis=(1, 2))
-        return next(
-            (trial for trial, error in zip(trials, errors, strict=True) if error < self.accuracy), rule
-        )
+
+        def passes(trial: Rule) -> bool:
+            misses = contract(trial.weights(cells) @ rule.resampling(trial) - exact, self.values)
+            return bool(np.linalg.norm(misses, axis=1).max() < self.accuracy)
+
+        return next(compress(trials, scheduler.map(passes, trials)), rule)
 
 
 def measure(rule: Rule, sample: Sampler) -> Adapted:
@@ -76,6 +82,7 @@ def measure(rule: Rule, sample: Sampler) -> Adapted:
 def adapt(start: Rule, sample: Sampler, accuracy: float, ranks: int = 1) -> Adapted:
     """Split panels until each one's share of the error is below `accuracy`, or is rounding.
 
+    The error of a function that is mostly longer than `LONG_VALUE` counts in proportion to its length.
     With more `ranks` than new nodes, the spare ones sample the halves that may be needed next.
     """
     pending = [
@@ -83,6 +90,7 @@ def adapt(start: Rule, sample: Sampler, accuracy: float, ranks: int = 1) -> Adap
     ]
     accepted: dict[Panel, float] = {}
     known: dict[tuple[int, float, float], Array] = {}
+    allowed = 0.0
     for rounds in range(MOST_ROUNDS, -1, -1):
         wanted = [panel for panel in pending if panel.span not in known]
         for panel in wanted:
@@ -92,13 +100,14 @@ def adapt(start: Rule, sample: Sampler, accuracy: float, ranks: int = 1) -> Adap
         if wanted:
             values = sample(_rule(start, wanted).bloch)
             known.update(zip((panel.span for panel in wanted), np.split(values, len(wanted)), strict=True))
+            allowed = allowed or accuracy * max(1, _usual_length(values[: len(start)]) / LONG_VALUE)
         last = not rounds or (len(accepted) + 2 * len(pending)) * start.order > MOST_NODES
         judged, pending, poles = pending, [], []
         for panel in judged:
             verdict = _Verdict(_rule(start, [panel]), known[panel.span])
             if panel.pole is not None and verdict.centred:
                 panel = replace(panel, pole=verdict.pole)
-            if verdict.passes(accuracy, panel.before) or last or panel.high - panel.low < NARROWEST:
+            if verdict.passes(accuracy, allowed, panel.before) or last or panel.high - panel.low < NARROWEST:
                 accepted[panel] = verdict.error
                 continue
             if not verdict.centred:
@@ -114,7 +123,7 @@ def adapt(start: Rule, sample: Sampler, accuracy: float, ranks: int = 1) -> Adap
         _rule(start, panels),
         np.concatenate([known[p.span] for p in panels]),
         np.array([accepted[p] for p in panels]),
-        accuracy,
+        allowed,
     )
 
 
@@ -152,14 +161,14 @@ class _Verdict:
         level = sizes[-TAIL:].max() > 0.2 * sizes[-3 * TAIL : -TAIL].max(initial=0)
         self.flat = bool(level and (self.centred or not self.has_pole))
 
-    def passes(self, accuracy: float, before: float) -> bool:
+    def passes(self, accuracy: float, allowed: float, before: float) -> bool:
         # The paths of steepest descent must start on the branch point or well away from it.
         if 0 < self.low < self.half or self.claimed != self.centred:
             return False
         # A real pole's error grows with every cell that its wave crosses, so it gets every digit.
         # Two real poles that are fitted as one seem off the axis, by about the error of that fit.
         real_pole = self.centred and abs(self.x.imag) < max(FAINT, accuracy)
-        if self.share < ROUNDING / 30 or (self.error <= accuracy and not real_pole):
+        if self.share < ROUNDING / 30 or (self.error <= allowed and not real_pole):
             return True
         # Splitting does nothing for noise, and beside a pole makes it worse. At a branch point, though,
         # a narrow feature looks like noise.
@@ -173,6 +182,11 @@ def _longest(values: Array) -> Array:
     """(n,): the length of the longest column of each of the matrices (n, size, columns)."""
     columns = np.ascontiguousarray(values.swapaxes(1, 2), complex).view(float)
     return np.sqrt(np.vecdot(columns, columns).max(axis=1))
+
+
+def _usual_length(values: Array) -> float:
+    """The lower quartile over the nodes, which neither a pole nor a branch point moves."""
+    return float(np.sort(_longest(values))[len(values) // 4])
 
 
 def _centre(

@@ -53,7 +53,7 @@ class Convolution:
     ) -> "Convolution":
         """Collective."""
         communicator, offsets, one = scheduler.communicator, _offsets(cells), 16 * problem.core.size**2
-        rule = adapted.lightest(offsets) if problem.core.size >= LIGHTER_FROM else adapted.rule
+        rule = adapted.lightest(offsets, scheduler) if problem.core.size >= LIGHTER_FROM else adapted.rule
         tabulated = len(offsets) <= len(rule) or one * len(offsets) <= TABLE_BYTES
         need = 2 * one * (len(offsets) if tabulated else len(rule) / communicator.size) + 48 * len(
             offsets

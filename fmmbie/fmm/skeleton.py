@@ -9,7 +9,8 @@ from scipy.linalg import blas
 
 from fmmbie import compiled
 from fmmbie.numerics.arrays import Array
-from fmmbie.numerics.pivoted_qr import blocked_qr, plain_qr
+from fmmbie.runtime.communicator import Communicator
+from fmmbie.runtime.pivoted_qr import blocked_qr, plain_qr
 
 FIRST_SKETCH = 96  # rows: a quarter more than the rank of a smooth stretch of boundary at full accuracy
 SKETCH_SHARE = 0.8  # a rank is trusted up to this share of the sketch's rows
@@ -46,14 +47,20 @@ class Skeleton:
             rows = int(GROWTH * rows)
 
     @classmethod
-    def of_sketch(cls, sketch: Array, accuracy: float) -> "Skeleton | None":
-        """As `of`, from such mixtures; None if they are too few to tell."""
-        rows, blocked = len(sketch), min(sketch.shape) >= BLOCKED_FROM
-        enough = accuracy * (1 - SKETCH_SHARE)
-        triangle, order, left = blocked_qr(sketch, enough) if blocked else plain_qr(sketch)
+    def of_sketch(
+        cls, sketch: Array, accuracy: float, ranks: Communicator | None = None
+    ) -> "Skeleton | None":
+        """As `of`, from such mixtures; None if they are too few to tell.
+
+        If some `ranks` each bring a run of the columns, each is told of its own dropped ones alone.
+        """
+        rows, ranks = len(sketch), ranks or Communicator.alone()
+        blocked, enough = ranks.size > 1 or min(sketch.shape) >= BLOCKED_FROM, accuracy * (1 - SKETCH_SHARE)
+        triangle, order, left = blocked_qr(sketch, enough, ranks) if blocked else plain_qr(sketch)
         # Each column that is fitted uses up a row, and makes what is left look smaller.
         skeleton = cls._of_triangle(triangle, order, left * rows / (rows - np.arange(len(left))), accuracy)
-        return skeleton if len(skeleton.kept) <= SKETCH_SHARE * rows or not len(skeleton.dropped) else None
+        trusted = len(skeleton.kept) <= SKETCH_SHARE * rows or not any(ranks.gather(len(skeleton.dropped)))
+        return skeleton if trusted else None
 
     @classmethod
     def _of_triangle(cls, triangle: Array, order: Array, left: Array, accuracy: float) -> "Skeleton":
@@ -64,6 +71,16 @@ class Skeleton:
     def gather(self, strengths: Array) -> Array:
         """Strengths on the kept columns that act like `strengths` on all."""
         return strengths[self.kept] + self.weights @ strengths[self.dropped]
+
+    def gathering(self, run: slice) -> Array:
+        """(kept, columns): the matrix of `gather`, for strengths on a run of the columns alone."""
+        matrix = np.zeros((len(self.kept), run.stop - run.start), complex)
+        kept, dropped = (
+            ((own >= run.start) & (own < run.stop)).nonzero()[0] for own in (self.kept, self.dropped)
+        )
+        matrix[kept, self.kept[kept] - run.start] = 1
+        matrix[:, self.dropped[dropped] - run.start] = self.weights[:, dropped]
+        return matrix
 
     def spread(self, values: Array) -> Array:
         """The transpose of `gather`: values on all columns from those on the kept ones."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from fmmbie.fmm.skeleton import FIRST_SKETCH, Skeleton, mixed
 from fmmbie.numerics.arrays import Array, chunks
-from fmmbie.numerics.pivoted_qr import pivot_rows
+from fmmbie.runtime.pivoted_qr import pivot_rows
 from fmmbie.runtime.scheduler import Scheduler
 
 FIELDS_TO_A_TASK = 420  # enough that a run of them has a few times fewer in its skeleton

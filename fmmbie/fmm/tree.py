@@ -10,6 +10,7 @@ from fmmbie.numerics.arrays import Array
 ONE_LEAF = 768  # up to here a dense block is quicker to build and factor than a tree
 LEAF = 224  # a leaf keeps some 60 unknowns at full accuracy, so smaller ones would not shrink
 LONG_CURVE = 2**17  # unknowns; its leaves' blocks would be half of all memory, so they are cut once more
+SLANT = 1e-6  # of a cut between ranks, so that it can divide a wall that lies along it
 FEWEST_ROOTS = 4  # on all ranks together; compressing them further costs more than it saves at the top
 
 Homes = list[tuple[Array, Array]]
@@ -79,7 +80,7 @@ def _share(points: Array, homes: Homes, rank: int, ranks: int) -> Array:
     """Halve the ranks again and again, and cut the points in the same proportion."""
     members = np.arange(len(points))
     while ranks > 1 and len(members):
-        place, lower = _along(points, homes, members), ranks // 2
+        place, lower = _along(points, homes, members, SLANT), ranks // 2
         cut = len(members) * lower // ranks
         middle = np.partition(place, cut)[cut]
         first = min(place < middle, place <= middle, key=lambda side: abs(side.sum() - cut))
@@ -89,14 +90,15 @@ def _share(points: Array, homes: Homes, rank: int, ranks: int) -> Array:
     return members
 
 
-def _along(points: Array, homes: Homes, members: Array) -> Array:
+def _along(points: Array, homes: Homes, members: Array, slant: float = 0.0) -> Array:
     """Where some points, or their small groups, stand along the longer side of their box, from its middle."""
     z = points[members]
     sides = _box(z)[1]
     for home, extent in reversed(homes):
         z = np.where(extent[members] < 0.6 * max(sides.real, sides.imag), home[members], z)
     middle, sides = _box(z)
-    return (z - middle).real if sides.real >= sides.imag else (z - middle).imag
+    z = (z - middle) * complex(1, slant)
+    return z.real if sides.real >= sides.imag else z.imag
 
 
 def _box(z: Array) -> tuple[complex, complex]:

@@ -22,13 +22,16 @@ from fmmbie.potentials import kernels
 from fmmbie.potentials.arms import Arm
 from fmmbie.potentials.exponents import junction_exponent
 from fmmbie.potentials.sides import Side
+from fmmbie.runtime.communicator import Communicator
 from fmmbie.runtime.scheduler import Scheduler
 
 DEEPEST = CORNER_DEPTH + 4  # so that a target at a corner is still clear of the last panels
 ROOTS = np.repeat(0.5 ** np.arange(4), 2)  # of the recurrence that the terms up to s³ log s obey
 LEAST_EXPONENT = 0.004  # a smaller one would take over 10,000 levels
 FINEST_START = 200  # levels; below, no entry changes, and squares of lengths would underflow
+START = -1  # stands for the deepest level, from which the ascent starts
 SHALLOW = 4  # levels that serve all but the closest targets
+TEAM_GAIN = 2  # about the most that many ranks gain on a corner, since one of them makes the ascent
 
 Step = tuple[Array, Array, Array]  # R, the outer panels' density for what comes in, and their field
 
@@ -100,21 +103,33 @@ class Corner:
     def steps(self, depth: int) -> list[Step]:
         """The levels from the top to just below `depth`."""
         if depth not in self.known:
-            self.known[depth] = self._ascend(depth)
+            self.known[depth] = self._ascend(depth, self._assembled(depth, self._formed(depth)))
         return self.known[depth]
 
-    def _ascend(self, depth: int) -> list[Step]:
-        count = depth + max(2, self._needed - SHALLOW)
+    def steps_by(self, team: Communicator) -> list[Step] | None:
+        """The shallow `steps`, on the team's first rank. Each rank forms some of the levels. Collective."""
+        formed = self._formed(SHALLOW)
+        parts = team.funnel(self._assembled(SHALLOW, formed[team.run_of(len(formed))]))
+        return self._ascend(SHALLOW, np.concatenate(parts) if team.size > 1 else parts[0]) if parts else None
+
+    def _count(self, depth: int) -> int:
+        """Of the levels that are climbed."""
+        return depth + max(2, self._needed - SHALLOW)
+
+    def _formed(self, depth: int) -> Array:
+        """The levels whose operator is formed entry by entry: the first ones, and then the `START`."""
+        return np.append(np.arange(min(self._count(depth), self._unsettled)), START)
+
+    def _ascend(self, depth: int, assembled: Array) -> list[Step]:
         prolong, restrict, inner, outer = self._transfers
         # The zone's inner panels are halved, and its outer ones stay. Here the halved ones come first.
         order, half = np.argsort(prolong[outer].any(axis=0), kind="stable"), len(outer)
         inner, back = inner[order], np.argsort(order)
         refine, coarsen = prolong[inner[:, None], order[:half]], restrict[order[:half, None], inner]
-        assembled = self._assembled(min(count, self._unsettled), min(count, FINEST_START) - 1)
         known, compressed = assembled[:-1], inverse_of(assembled[-1, inner[:, None], inner])
         steps = deque[Step](maxlen=depth + 2)
         blocks = (
-            self._levels(known[:, rows[:, None], columns], rows, columns, count)
+            self._levels(known[:, rows[:, None], columns], rows, columns, self._count(depth))
             for rows, columns in ((outer, outer), (outer, inner), (inner, outer))
         )
         for side, outward, inward in zip(*blocks, strict=True):
@@ -149,19 +164,22 @@ class Corner:
         skins = abs(self.k) * max(arm.equation.largest_index * arm.zone.lengths.max() for arm in self.arms)
         return max(len(ROOTS), int(6 - np.log10(self.accuracy))) + int(np.log2(max(1, skins / 4)))
 
-    def _assembled(self, count: int, deepest: int) -> Array:
-        """(levels, n, n): the operator on the first `count` levels, and then on the `deepest`.
+    def _assembled(self, depth: int, levels: Array) -> Array:
+        """(levels, n, n): the operator on some of the levels that are `_formed`.
 
-        On the first ones the block of the next zone means nothing, and on the last all else.
+        At the `START` only the block of the next zone means anything, and on the others all but that.
         """
-        scales, arms = 0.5 ** np.append(np.arange(count), deepest)[:, None], self.arms
-        sides = [arm.sides(self.k, arm.graded(scales * arm.level_marks)) for arm in arms]
+        arms, deepest = self.arms, min(self._count(depth), FINEST_START) - 1
         ends = np.cumsum([0, *(len(arm.inner_of_level) * arm.width for arm in arms)])
-        total = np.zeros((count + 1, ends[-1], ends[-1]), complex)
+        total = np.zeros((len(levels), ends[-1], ends[-1]), complex)
+        if not len(levels):
+            return total
+        scales = 0.5 ** np.where(levels == START, deepest, levels)[:, None]
+        sides = [arm.sides(self.k, arm.graded(scales * arm.level_marks)) for arm in arms]
         for i, j in product(range(len(arms)), repeat=2):
             if pairs := [(sides[i][medium], side) for medium, side in sides[j].items() if medium in sides[i]]:
                 in_next_zone = arms[i].inner_of_level[:, None] & arms[j].inner_of_level
-                wanted = np.array([*[~in_next_zone] * count, in_next_zone])
+                wanted = in_next_zone == (levels == START)[:, None, None]
                 total[:, ends[i] : ends[i + 1], ends[j] : ends[j + 1]] = _between(pairs, wanted)
         return total
 
@@ -237,11 +255,18 @@ class Mirrored:
 
 
 def compress_together(corners: Iterable[Corner | Mirrored], scheduler: Scheduler) -> None:
-    """Compress each distinct one on one rank, for all the ranks. Collective."""
+    """Compress each distinct one by a team of ranks, for all the ranks. Collective."""
     originals = (own.corner if isinstance(own, Mirrored) else own for own in corners)
-    unlike = list({id(own): own for own in originals}.values())
-    for corner, steps in zip(unlike, scheduler.map(lambda own: own.steps(SHALLOW), unlike), strict=True):
-        corner.known[SHALLOW] = steps
+    unlike, ranks = list({id(own): own for own in originals}.values()), scheduler.communicator
+    first, found = ranks.rank % len(unlike), {}
+    with ranks.split(first) as team, team.together():
+        for number in range(first, len(unlike), ranks.size):
+            with scheduler.shared("corners", number, TEAM_GAIN):
+                if steps := unlike[number].steps_by(team):
+                    found[number] = steps
+    for some in ranks.gather(found):
+        for number, steps in some.items():
+            unlike[number].known[SHALLOW] = steps
 
 
 class CornerStore(dict[Hashable, Corner]):

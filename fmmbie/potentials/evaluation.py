@@ -280,9 +280,14 @@ class Potential:
 
 
 def _strengths(sources: Functionals, density: Array, first: Array) -> tuple[Array, Array]:
-    """The charges and the dipoles at the nodes, of which each has the unknowns from its `first` on."""
+    """The charges and the dipoles at the nodes. Each has one unknown or two, from its `first` on."""
+    if len(first) == len(density):
+        return sources.mono[:, None, None] * density, sources.di[:, None, None] * density
+    last = np.append(first[1:], len(density)) - 1
+    one, other = density[first], density[last]
     charges, dipoles = (
-        np.add.reduceat(a[:, None, None] * density, first) for a in (sources.mono, sources.di)
+        own[first, None, None] * one + (own[last] * (last > first))[:, None, None] * other
+        for own in (sources.mono, sources.di)
     )
     return charges, dipoles
 

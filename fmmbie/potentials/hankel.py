@@ -17,7 +17,7 @@ DEGREE = 8  # as in compiled/hankel.h
 # Points this dense leave the first dropped term below rounding, near zero and far from it.
 PER_OCTAVE, PER_UNIT = 48, 10
 LOWEST, HIGHEST = 2.0**-16, 2.0**14  # outside these the table would outgrow the processor's cache
-SHORTEST, GROWTH = 64, 1.2  # a table reaches this far, and this much farther than it must
+SHORTEST, GROWTH = 64, 2  # a table reaches this far, and this much farther than it must
 ROWS_AT_ONCE = 4096
 ASYMPTOTIC_FROM = 40  # here the 15th term of Hankel's expansion is below rounding
 # A table's lowest and highest z, and its rows to an octave and to a unit.
@@ -83,16 +83,23 @@ def slow_hankels(k: complex, r: Array, count: int) -> list[Array]:
     """As `hankels`, times exp(-ikr). Far away, the phase is best added by the caller."""
     k = k if k.imag else k.real
     far = abs(k) * r > ASYMPTOTIC_FROM
-    inverse, unwind = 1 / (k * r[far]), np.exp(-1j * k * r[~far])
+    unwind, result = np.exp(-1j * k * r[~far]), np.empty((count, *r.shape), complex)
+    nears = hankels(k, r[~far], count) if len(unwind) else [unwind] * count
+    for own, near, expanded in zip(result, nears, _expanded(k * r[far], count), strict=True):
+        own[~far], own[far] = near * unwind, expanded
+    return list(result)
+
+
+def _expanded(z: Array, count: int) -> list[Array]:
+    """(i/4) Hₙ(z) exp(-iz) for n < `count`, by Hankel's expansion for large z."""
+    inverse = 1 / z
     # A term is under 1/(2z) times its number times the one before.
     length = 3 + np.count_nonzero(np.cumprod(_TERMS * np.abs(inverse).max(initial=0) / 2) > 1e-17)
     result, square, root = [], inverse**2, np.sqrt(inverse / np.pi)
-    for order, near in enumerate(hankels(k, r[~far], count) if len(unwind) else [unwind] * count):
+    for order in range(count):
         terms = _EXPANSIONS[order][:length]
         even, odd = horner(square, terms[::2].real), horner(square, terms[1::2].imag)
-        result.append(np.empty(r.shape, complex))
-        result[-1][~far] = near * unwind
-        result[-1][far] = (even + 1j * (odd * inverse)) * (root * ((1 + 1j) * (-1j) ** order / 4))
+        result.append((even + 1j * (odd * inverse)) * (root * ((1 + 1j) * (-1j) ** order / 4)))
     return result
 
 
@@ -135,8 +142,11 @@ _table = lru_cache(maxsize=32)(_Table)
 
 def _rows(ray: complex, centres: Array) -> Array:
     series = np.zeros((DEGREE + 2, len(centres)), complex)  # the last row stands for the degree -1
-    series[0] = 0.25j * special.hankel1(0, ray * centres)
-    series[1] = -0.25j * ray * special.hankel1(1, ray * centres)
+    if centres[0] > ASYMPTOTIC_FROM:  # several times quicker
+        series[:2] = _expanded(ray * centres, 2) * np.exp(1j * ray * centres)
+    else:
+        series[:2] = 0.25j * special.hankel1([[0], [1]], ray * centres)
+    series[1] *= -ray
     for n in range(DEGREE - 1):  # from Bessel's equation, z u'' + u' + ray² z u = 0
         series[n + 2] = -((n + 1) ** 2 * series[n + 1] + ray**2 * (centres * series[n] + series[n - 1]))
         series[n + 2] /= (n + 1) * (n + 2) * centres

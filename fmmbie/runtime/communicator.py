@@ -20,6 +20,7 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 MESSAGE_BYTES = 2**22  # a reduction goes in parts: MPI counts in 32 bits, and copies what it sums
+DIRECT_FROM = 32  # blocks; MPI would pass larger parts round a ring, where each rank waits for the last
 FAILED = -1  # in place of the size of a rank's message
 
 # Called with an exception that a task raised on this rank, before the other ranks hear of it.
@@ -87,7 +88,11 @@ class Communicator:
         with self._message(parcel.blocks, _size(item) * (self.size - 1)) as counts:
             blocks, parts = room(counts)
             parcel.write(parts[self.rank])
-            self.comm.Allgatherv(_mpi().IN_PLACE, [blocks, counts, _block()])
+            if counts.mean() < DIRECT_FROM:
+                self.comm.Allgatherv(_mpi().IN_PLACE, [blocks, counts, _block()])
+            else:
+                to_each = [parts[self.rank].copy(), (0 * counts + parcel.blocks, 0 * counts), _block()]
+                self.comm.Alltoallv(to_each, [blocks, counts, _block()])
         self.traffic.received += blocks.nbytes
         return [opened(part) for part in parts]
 
@@ -122,6 +127,11 @@ class Communicator:
                 parcel.write(space)
             self.comm.Alltoallv([outgoing, sent, _block()], [incoming, received, _block()])
         return [items[rank] if rank == self.rank else opened(part) for rank, part in enumerate(parts)]
+
+    def funnel(self, item: Any, root: int = 0) -> list[Any]:
+        """Every rank's item, on rank `root`. The others get an empty list."""
+        items = self.exchange([item if rank == root else None for rank in range(self.size)])
+        return items if self.rank == root else []
 
     def sum(self, array: Array) -> Array:
         """The sum of the ranks' arrays, by an MPI reduction. The argument may be overwritten."""

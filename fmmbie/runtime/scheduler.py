@@ -104,8 +104,7 @@ class Scheduler:
     ) -> Result:
         """`reduce` of the results of `map`, which only one rank receives. Its answer is known to all."""
         with self.communicator.together():
-            own = self._own_results(function, tasks)
-            parts = self.communicator.exchange([own, *[[]] * (self.communicator.size - 1)])
+            parts = self.communicator.funnel(self._own_results(function, tasks))
         return self.map(lambda parts: reduce(_in_turn(parts, len(tasks))), [parts])[0]
 
     def agree(self, value: Result) -> Result:

@@ -69,7 +69,7 @@ class Cells:
                 interfaces = _interfaces(scene, ports, parts, cells, scheduler)
             solved = dict(_scattering(parts.pop(0), interfaces, gmres, scheduler) for _ in range(len(parts)))
         with scheduler.stage("source batches"):
-            cells |= _known_to_all(scene, solved, interfaces, scheduler)
+            cells |= _known_to_all(scene, solved, scheduler)
             gmres.pool(scheduler.communicator)
         with scheduler.stage("ports"):
             users = [scene.illumination.boxed.sided]
@@ -198,10 +198,9 @@ def _interfaces(
     candidates = {side: np.concatenate(unknowns) for side, unknowns in runs.items()}
     for kind, cell in finished.items():
         candidates[kind, ROWS], candidates[kind, COLUMNS] = cell.rows, cell.columns
-    shares = {}
-    for side, (part, unknowns) in own.items():
-        start = sum(map(len, runs[side][: part.seat.cell.rank]))
-        shares[side] = Share(slice(start, start + len(unknowns)), part.seat.batch)
+    shares = {
+        side: Share(part.seat, np.cumsum([0, *map(len, runs[side])])) for side, (part, _) in own.items()
+    }
     return Interfaces.choose(scene, ports, candidates, shares, scheduler)
 
 
@@ -221,16 +220,12 @@ def _scattering(
     return part.kind, cell if leads else replace(cell, scattering=cell.scattering[:0, :0])
 
 
-def _known_to_all(
-    scene: Scene, own: dict[int, Cell], interfaces: Interfaces, scheduler: Scheduler
-) -> dict[int, Cell]:
-    """Each cell's first rank tells the others T. X stays where it is."""
-    told = {kind: cell.scattering for kind, cell in own.items() if cell.scattering.size}
+def _known_to_all(scene: Scene, own: dict[int, Cell], scheduler: Scheduler) -> dict[int, Cell]:
+    """Each cell's first rank tells the others its interface and T. X stays where it is."""
+    told = {kind: (c.rows, c.columns, c.scattering) for kind, c in own.items() if c.scattering.size}
     cells = {}
-    for kind, scattering in (entry for some in scheduler.communicator.gather(told) for entry in some.items()):
-        rows, columns = (interfaces.kept[kind, side] for side in SIDES)
-        response = (
-            own[kind].response if kind in own else SplitMatrix.absent(scene.boundaries[kind].size, len(rows))
-        )
-        cells[kind] = Cell(rows, columns, response, scattering)
+    for some in scheduler.communicator.gather(told):
+        for kind, (rows, columns, scattering) in some.items():
+            absent = SplitMatrix.absent(scene.boundaries[kind].size, len(rows))
+            cells[kind] = Cell(rows, columns, own[kind].response if kind in own else absent, scattering)
     return cells

@@ -1,8 +1,8 @@
 """Each kind of cell's interface: the rows and columns through which it meets everything outside it.
 
 They are skeletons of its couplings with its neighbours, with the ports and with the incident waves. The
-FMM's open skeletons are the candidates. Each rank sketches the couplings of its own candidates, and one
-rank joins the sketches of a cell's rows or columns and chooses among them.
+FMM's open skeletons are the candidates. Each of a cell's ranks sketches the couplings of an even run of
+them, and together they choose.
 """
 
 from collections.abc import Callable, Iterator
@@ -19,8 +19,7 @@ from fmmbie.meshing.layout import ROW
 from fmmbie.meshing.scene import Scene
 from fmmbie.numerics.arrays import Array, chunks
 from fmmbie.potentials.operator import coupling
-from fmmbie.runtime.communicator import Communicator
-from fmmbie.runtime.grid import ranks_for
+from fmmbie.runtime.grid import Seat, ranks_for
 from fmmbie.runtime.scheduler import Scheduler
 
 Side = tuple[int, int]  # a kind of cell, and ROWS or COLUMNS
@@ -34,15 +33,29 @@ WAITING_ENTRIES = 2**22  # of the couplings that are kept for their second use
 
 @dataclass(frozen=True)
 class Share:
-    """The run of a side's candidates that a rank holds. The ranks of `copies` hold the same run."""
+    """A rank's `seat` at a cell, and where each of that cell's ranks has its own candidates of a side."""
 
-    run: slice
-    copies: Communicator
+    seat: Seat
+    marks: Array  # the start of each, and then their total
+
+    @property
+    def run(self) -> slice:
+        """Those that this rank sketches. Its own are many where few clusters are open."""
+        return self.seat.cell.run_of(int(self.marks[-1]))
+
+    def to_holders(self, columns: Array) -> Array:
+        """From a column for each of the `run`, to one for each of its own. Collective."""
+        cuts = (self.marks[1:-1] - self.run.start).clip(0)
+        parts = self.seat.cell.exchange(np.split(columns, cuts, axis=1))
+        return np.hstack(parts) if len(parts) > 1 else parts[0]
 
 
 @dataclass(frozen=True)
 class Interfaces:
-    """The unknowns that each side has `kept`, and this rank's `weights`, each (kept, own candidates)."""
+    """The unknowns that each side has `kept`, and this rank's `weights`, each (kept, own candidates).
+
+    Only the ranks that hold a side know them.
+    """
 
     kept: dict[Side, Array]
     weights: dict[Side, Array]
@@ -56,36 +69,27 @@ class Interfaces:
         shares: dict[Side, Share],
         scheduler: Scheduler,
     ) -> "Interfaces":
-        """Collective. Every rank knows all `candidates`. A side that no rank shares in keeps them all."""
-        communicator, kept, weights = scheduler.communicator, dict(candidates), dict[Side, Array]()
-        choosers = _choosers(shares, communicator)
-        heights = {side: _first_height(scene, ports, side[0], len(candidates[side])) for side in choosers}
-        couplings = _Couplings(scene, ports, candidates)
-        while heights:
-            outgoing: list[list[tuple[Side, slice, Array]]] = [[] for _ in range(communicator.size)]
-            for side, share in shares.items():
-                if side in heights:
-                    with scheduler.shared("sketches", side, ranks_for(scene.boundaries[side[0]].size)):
-                        outgoing[choosers[side]].append(
-                            (side, share.run, couplings.sketch(side, share, heights[side]))
-                        )
-            received = communicator.exchange(outgoing)
-            del outgoing
-            chosen, replies = _chosen(received, candidates, scene.accuracy.algebra, scheduler)
-            weights.update(reply for some in communicator.exchange(replies) for reply in some)
-            found = {side: own for some in communicator.gather(chosen) for side, own in some.items()}
-            kept.update(found)
-            heights = {side: 2 * height for side, height in heights.items() if side not in found}
+        """Every rank knows all `candidates`. Collective on the ranks of each side's seat."""
+        couplings, kept, weights = _Couplings(scene, ports, candidates), {}, {}
+        for side, share in shares.items():
+            parts = ranks_for(scene.boundaries[side[0]].size)
+            with share.seat.together(), scheduler.shared("sketches", side, parts):
+                skeleton = _skeleton(couplings, side, share)
+                kept[side] = candidates[side][skeleton.kept]
+                weights[side] = share.to_holders(skeleton.gathering(share.run))
         return cls(kept, weights)
 
 
-def _choosers(shares: dict[Side, Share], communicator: Communicator) -> dict[Side, int]:
-    """For each side, one of the ranks that hold it, so that the choosing is spread evenly."""
-    holders: dict[Side, list[int]] = {}
-    for rank, sides in enumerate(communicator.gather(list(shares))):
-        for side in sides:
-            holders.setdefault(side, []).append(rank)
-    return {side: ranks[-1 - turn % len(ranks)] for turn, (side, ranks) in enumerate(sorted(holders.items()))}
+def _skeleton(couplings: "_Couplings", side: Side, share: Share) -> Skeleton:
+    """From ever taller sketches, until one can tell. The first copy of the cell chooses for the others."""
+    scene, copies = couplings.scene, share.seat.batch
+    height, skeleton = _first_height(scene, couplings.ports, side[0], len(couplings.candidates[side])), None
+    while not skeleton:
+        sketch = copies.sum(couplings.sketch(side, share, height))
+        if copies.rank == 0:
+            skeleton = Skeleton.of_sketch(sketch, scene.accuracy.algebra, share.seat.cell)
+        height, skeleton = 2 * height, copies.broadcast(skeleton)
+    return skeleton
 
 
 def _first_height(scene: Scene, ports: PortStack, kind: int, candidates: int) -> int:
@@ -96,36 +100,6 @@ def _first_height(scene: Scene, ports: PortStack, kind: int, candidates: int) ->
     if np.isfinite(scene.boundaries[kind].outline.shortest_at_joints):
         guess *= TOUCHING
     return int(max(FIRST_SKETCH * share, min(1.3 * candidates + 8, guess)))
-
-
-def _chosen(
-    received: list[list[tuple[Side, slice, Array]]],
-    candidates: dict[Side, Array],
-    accuracy: float,
-    scheduler: Scheduler,
-) -> tuple[dict[Side, Array], list[list[tuple[Side, Array]]]]:
-    """What each side keeps, if its sketch was tall enough to tell; and each rank's part of the weights."""
-    sketches: dict[Side, Array] = {}
-    senders: dict[Side, list[tuple[int, slice]]] = {}
-    for rank, pieces in enumerate(received):
-        while pieces:
-            side, run, piece = pieces.pop()
-            if side not in sketches:
-                sketches[side] = np.zeros((len(piece), len(candidates[side])), complex)
-            sketches[side][:, run] += piece
-            senders.setdefault(side, []).append((rank, run))
-    chosen: dict[Side, Array] = {}
-    replies: list[list[tuple[Side, Array]]] = [[] for _ in received]
-    for side in senders:
-        with scheduler.shared("choices", side):
-            if skeleton := Skeleton.of_sketch(sketches.pop(side), accuracy):
-                chosen[side], weights = (
-                    candidates[side][skeleton.kept],
-                    skeleton.spread(np.eye(len(skeleton.kept))).T,
-                )
-                for rank, run in senders[side]:
-                    replies[rank].append((side, np.ascontiguousarray(weights[:, run])))
-    return chosen, replies
 
 
 @dataclass(frozen=True)
@@ -141,7 +115,7 @@ class _Couplings:
         own = self.candidates[side][share.run]
         total = np.zeros((height, len(own)), complex)
         for number, piece in enumerate(self._pieces(side, share.run)):
-            if number % share.copies.size == share.copies.rank:
+            if number % share.seat.batch.size == share.seat.batch.rank:
                 for part in chunks(len(own), PIECE_ENTRIES / 512):
                     total[:, part] += mixed(piece(own[part], part), height, (height, number))
         return total

@@ -51,8 +51,7 @@ class BlockJacobi:
             if look not in known:
                 own = [link_of[defect] for defect in run.tolist() if defect in link_of]
                 columns = _block(cells, numbering, run, own, green, team)
-                parts = team.exchange([*[None] * (team.size - 1), columns.T])
-                if team.rank < team.size - 1:
+                if not (parts := team.funnel(columns.T, team.size - 1)):
                     continue
                 known[look] = lu_of(np.concatenate(parts).T)
             factors.append(known[look])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fmmbie.errors import InputError, SingularError
-from fmmbie.floquet.adapt import Adapted, adapt, measure
+from fmmbie.floquet.adapt import LONG_VALUE, Adapted, adapt, measure
 from fmmbie.floquet.bloch import Bloch
 from fmmbie.floquet.integral import BlochIntegral
 from fmmbie.floquet.rule import Rule
@@ -61,8 +61,8 @@ class InverseTransform:
             )
             background.problem.store.keep_only(found.rule.bloch.keys)
             rule, modes, doubts = _orient(background, found)
-        home = contract(rule.weights(np.zeros(1))[0], found.values)
-        error = found.errors.sum() / max(1.0, float(np.linalg.norm(home) / np.linalg.norm(probes)))
+        home = float(np.linalg.norm(contract(rule.weights(np.zeros(1))[0], found.values)))
+        error = found.errors.sum() / max(1.0, home / min(float(np.linalg.norm(probes)), LONG_VALUE))
         if not nodes and error > max(NO_DIGITS, 1e3 * accuracy):
             raise singular(scene.k)
         return cls(background, replace(found, rule=rule), error, modes, doubts)

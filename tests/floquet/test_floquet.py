@@ -91,6 +91,18 @@ def test_the_rule_finds_a_pole_and_passes_it_on_the_side_that_it_is_told(pole):
     assert (abs(got - 1j * np.exp(1j * pole * abs(cells)) / np.sin(pole)) < 1e-12 + 2e-14 * abs(cells)).all()
 
 
+def test_a_long_state_is_resolved_to_as_many_digits_as_a_shorter_one():
+    def adapted(length):
+        start = Rule.uniform(np.array([1.3 + 0j]), None, 1e-8)
+        return adapt(start, lambda b: length / (1.01 - np.cos(b.beta))[:, None, None], 1e-8)
+
+    shorter, longer = adapted(1e3), adapted(1e7)
+    assert np.array_equal(shorter.rule.t, longer.rule.t)
+    cells = np.array([0, 5, 30, 100, 1000])
+    want = np.exp(-np.arccosh(1.01) * cells) / np.sqrt(1.01**2 - 1)
+    assert abs(longer.rule.weights(cells) @ longer.values[:, 0, 0] / 1e7 - want).max() < 1e-10
+
+
 def test_spare_ranks_sample_ahead_and_leave_the_rule_as_it_is():
     rounds = []
 

@@ -63,6 +63,14 @@ def test_the_plan_and_its_inverse_match_the_dense_matrix(condition, k, accuracy)
     assert np.linalg.norm(planned.apply(inverse.apply(x)) - x) < 1e-12 * np.linalg.norm(x)
 
 
+def test_ranks_get_even_shares_of_walls_that_lie_along_their_cuts():
+    wall, floor = 0.4j * np.linspace(0, 1, 400), np.linspace(-1, 1, 700)
+    points = np.concatenate([wall - 0.5, wall + 0.5, floor])
+    shares = [Tree.build(points, [], rank, 11).unknowns for rank in range(11)]
+    assert np.array_equal(np.sort(np.concatenate(shares)), np.arange(len(points)))
+    assert np.ptp(list(map(len, shares))) <= 2
+
+
 def test_open_skeletons_serve_for_the_outside_too():
     operator = operator_of([Obstacle(Star(2, 0.15, 5))], 8, 2000)
     boundary, outside = operator.source, Functionals.plain(Points.at([2.4 + 0j, -1 + 3j, 500j]))

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fmmbie as fb
+from fmmbie.fmm.skeleton import Skeleton
 from fmmbie.runtime import grid, split_inverse
 from fmmbie.runtime.communicator import Communicator
 
@@ -26,6 +27,9 @@ def messages():
     check(world.broadcast(item(world.rank), 2), 2)
     for rank, got in enumerate(world.exchange([item(world.rank + 3 * to) for to in range(world.size)])):
         check(got, rank + 3 * world.rank)
+    for rank, got in enumerate(world.gather(item(5000 * world.rank))):  # these go directly
+        check(got, 5000 * rank)
+    assert world.funnel(world.rank, 1) == ([0, 1, 2] if world.rank == 1 else [])
 
 
 def above_two_gigabytes():
@@ -44,6 +48,22 @@ def inverse():
         own = np.split(np.arange(50), [20, 20])[world.rank]
         solved = split_inverse.SplitInverse.of(matrix[own], world).solve(noise[own, :3])
         assert_allclose(matrix @ solved, noise[:, :3], atol=1e-11)
+
+
+def skeleton():
+    """One rank has no column, and another fewer than a block of pivots."""
+    random = np.random.default_rng(0)
+    left, right = (
+        random.normal(size=(*shape, 2)).view(complex)[..., 0] for shape in ((200, 110), (110, 400))
+    )
+    matrix = left * np.logspace(0, -6, 110) @ right
+    own = (slice(0, 30), slice(30, 30), slice(30, 400))[world.rank]
+    found = Skeleton.of_sketch(matrix[:, own], 1e-11, world)
+    weights = np.hstack(world.gather(found.gathering(own)))
+    assert len(found.kept) == 110
+    assert abs(weights).max() < 10
+    assert_allclose(matrix[:, found.kept] @ weights, matrix, atol=1e-11)
+    assert Skeleton.of_sketch(matrix[:120, own], 1e-11, world) is None
 
 
 def communicators_are_freed():

@@ -13,6 +13,7 @@ PROGRAM = Path(__file__).with_name("ranks_program.py")
         ("messages", 3),
         ("above_two_gigabytes", 2),
         ("inverse", 3),
+        ("skeleton", 3),
         ("communicators_are_freed", 2),
         ("one_rank_fails", 3),
     ],

@@ -1,0 +1,89 @@
+"""QR factorisation with column pivoting, also of a matrix whose columns are split among the ranks.
+
+A factorisation is the upper triangle R, the columns' order, and the longest column left at each step.
+"""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from fmmbie.numerics.arrays import Array
+from fmmbie.numerics.dense import order_after
+from fmmbie.runtime.communicator import Communicator
+
+BLOCK = 48
+
+
+def plain_qr(matrix: Array) -> tuple[Array, Array, Array]:
+    """By LAPACK, which spends half its work in matrix-vector products. Below R lie its reflectors."""
+    if not matrix.any():
+        return matrix, np.arange(matrix.shape[1]), np.zeros(0)
+    packed, order = lapack.zgeqp3(matrix, lwork=(matrix.shape[1] + 1) * BLOCK)[:2]
+    return packed, order.astype(int) - 1, np.abs(np.diagonal(packed))
+
+
+def blocked_qr(sketch: Array, enough: float, ranks: Communicator) -> tuple[Array, Array, Array]:
+    """By matrix products, until the longest column has shrunk by the factor `enough`. Collective.
+
+    The rows must be random mixtures. A few of them then show a whole block of pivots (Martinsson,
+    Quintana-Ortí, Heavner and van de Geijn, 2017). Each rank brings a run of the columns, and gets R on
+    all the pivots and then on its other columns.
+    """
+    work = np.array(sketch, complex, order="C")
+    squares = _squares(work)
+    widths, longest = zip(*ranks.gather((work.shape[1], squares.max(initial=0))), strict=True)
+    numbers, size = sum(widths[: ranks.rank]) + np.arange(work.shape[1]), min(len(work), sum(widths))
+    free, order = np.ones(len(numbers), bool), np.zeros(0, int)
+    on_pivots, least = np.zeros((size, size), complex), enough**2 * max(longest)
+    while len(order) < size and max(longest) > least:
+        done, count = len(order), min(BLOCK, size - len(order))
+        pivots = _elected(work[done : done + count, free], numbers[free], ranks)
+        (own,) = np.isin(pivots, numbers).nonzero()
+        places, panel = numbers.searchsorted(pivots[own]), np.zeros((len(work), count), complex)
+        panel[:, own] = work[:, places]
+        panel = ranks.sum(panel)
+        panel[done:] = _reflect(work[done:], panel[done:], ranks)
+        on_pivots[:, done : done + count], work[:, places], free[places] = panel[:size], panel[:, own], False
+        order, squares = np.append(order, pivots), _squares(work[done + count :])
+        longest = tuple(ranks.gather(squares.max(initial=0)))
+    triangle = work[: len(order)]
+    left = (np.cumsum(np.abs(triangle[::-1]) ** 2, axis=0) + squares).max(axis=1, initial=0)
+    return (
+        np.hstack([on_pivots[: len(order), : len(order)], triangle[:, free]]),
+        np.append(order, numbers[free]),
+        np.sqrt(np.max(ranks.gather(left), axis=0))[::-1],
+    )
+
+
+def pivot_rows(matrix: Array) -> Array:
+    """The rows in the order in which Gaussian elimination takes them."""
+    return order_after(lapack.zgetrf(matrix)[1], len(matrix))
+
+
+def _elected(rows: Array, numbers: Array, ranks: Communicator) -> Array:
+    """The numbers of as many pivots as there are `rows`. Each rank names its best, and the first decides."""
+    best = pivot_rows(rows.T)[: len(rows)] if rows.size else numbers
+    if ranks.size == 1:
+        return numbers[best]
+    pivots = None
+    if named := ranks.funnel((rows[:, best], numbers[best])):
+        rows, numbers = map(np.hstack, zip(*named, strict=True))
+        pivots = numbers[pivot_rows(rows.T)[: len(rows)]]
+    return ranks.broadcast(pivots)
+
+
+def _reflect(matrix: Array, panel: Array, ranks: Communicator) -> Array:
+    """Apply to `matrix` the Householder reflections that make `panel` a triangle, and return that.
+
+    One rank finds them, since rounding could turn them differently on another.
+    """
+    packed, factor = ranks.broadcast(None if ranks.rank else lapack.zgeqrt(panel.shape[1], panel)[:2])
+    if matrix.size:
+        vectors = np.tril(packed, -1) + np.eye(*packed.shape)
+        weights = (vectors @ factor).conj().T @ matrix
+        blas.zgemm(-1, weights.T, vectors.T, 1, matrix.T, overwrite_c=True)
+    return np.triu(packed)
+
+
+def _squares(matrix: Array) -> Array:
+    parts = matrix.view(float)
+    return np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1)

@@ -20,9 +20,7 @@ from fmmbie.potentials.kernels import CACHE_ENTRIES, Functionals
 from fmmbie.potentials.skin import JOINT, MOST_DECAY, close_weights
 from fmmbie.potentials.split import INSIDE, OUTSIDE, close_pairs, needs_split
 
-CORNER_CLEARANCE = (
-    3  # in inner panels: from this far, a corner zone's compressed density acts like the true one
-)
+CORNER_CLEARANCE = 3  # in inner panels
 PLAIN, HALVED, SPLIT, SPLIT_INSIDE = range(4)  # the rules for a target and a panel, from far to near
 HALVING_FROM = 20_000  # pairs; with fewer, the kernel split is done sooner than the panels are halved
 GATHERED = 2**22  # entries of density that are copied out at a time for close pairs
@@ -292,13 +290,18 @@ def _strengths(sources: Functionals, density: Array, first: Array) -> tuple[Arra
     return charges, dipoles
 
 
+def corner_reach(outline: Outline) -> Array:
+    """For each zone, the distance from which its compressed density acts like the true one."""
+    return CORNER_CLEARANCE * outline.zone_lengths
+
+
 def _depths(outline: Outline, panels: Array, targets: Points) -> list[tuple[int, int]]:
     """Each zone among those `panels` that has a target near it, and how often it must be halved, less one."""
     if not len(outline.tips) or not len(targets):
         return []
     zones = distinct(outline.zone_of[panels])
     zones = zones[zones >= 0]
-    tips, reach = outline.tips[zones], CORNER_CLEARANCE * outline.zone_lengths[zones]
+    tips, reach = outline.tips[zones], corner_reach(outline)[zones]
     target, tip = within(targets.z, tips.z, reach + 4 * EPSILON * np.abs(tips.z))
     nearest = reach.copy()
     np.minimum.at(nearest, tip, np.abs(targets[target] - tips[tip]))

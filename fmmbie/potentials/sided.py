@@ -48,6 +48,10 @@ class Sided:
     def outer(self) -> Functionals:
         return Functionals(self.points, self.normal, self.mono[:, 0], self.di[:, 0])
 
+    def sizes(self, rate: float) -> Array:
+        """(functionals, sides): about what each makes of a unit field that changes at that `rate`."""
+        return np.abs(self.mono) + rate * np.abs(self.di)
+
     def within(self, medium: int) -> tuple[Places, Functionals]:
         """Which of them act in that medium, and how."""
         here = self.media == medium

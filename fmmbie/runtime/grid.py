@@ -25,6 +25,11 @@ class Seat:
     cell: Communicator
     batch: Communicator
 
+    @property
+    def leads(self) -> bool:
+        """Whether this is the rank that speaks for its cells."""
+        return self.cell.rank == self.batch.rank == 0
+
     @contextmanager
     def together(self) -> Iterator[None]:
         with self.batch.together(), self.cell.together():

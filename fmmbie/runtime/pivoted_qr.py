@@ -34,17 +34,16 @@ def blocked_qr(sketch: Array, enough: float, ranks: Communicator) -> tuple[Array
     numbers, size = sum(widths[: ranks.rank]) + np.arange(work.shape[1]), min(len(work), sum(widths))
     free, order = np.ones(len(numbers), bool), np.zeros(0, int)
     on_pivots, least = np.zeros((size, size), complex), enough**2 * max(longest)
-    while len(order) < size and max(longest) > least:
-        done, count = len(order), min(BLOCK, size - len(order))
-        pivots = _elected(work[done : done + count, free], numbers[free], ranks)
+    while (done := len(order)) < size:
+        rows = work[done : min(done + BLOCK, size), free]
+        pivots = _elected(rows, numbers[free], squares.max(initial=0) > least, ranks)
+        if not len(pivots):
+            break
         (own,) = np.isin(pivots, numbers).nonzero()
-        places, panel = numbers.searchsorted(pivots[own]), np.zeros((len(work), count), complex)
-        panel[:, own] = work[:, places]
-        panel = ranks.sum(panel)
-        panel[done:] = _reflect(work[done:], panel[done:], ranks)
-        on_pivots[:, done : done + count], work[:, places], free[places] = panel[:size], panel[:, own], False
-        order, squares = np.append(order, pivots), _squares(work[done + count :])
-        longest = tuple(ranks.gather(squares.max(initial=0)))
+        places, order = numbers.searchsorted(pivots[own]), np.append(order, pivots)
+        panel = _reflect(work, done, own, places, ranks)
+        on_pivots[:, done : len(order)], work[:, places], free[places] = panel[:size], panel[:, own], False
+        squares = _squares(work[len(order) :])
     triangle = work[: len(order)]
     left = (np.cumsum(np.abs(triangle[::-1]) ** 2, axis=0) + squares).max(axis=1, initial=0)
     return (
@@ -59,29 +58,38 @@ def pivot_rows(matrix: Array) -> Array:
     return order_after(lapack.zgetrf(matrix)[1], len(matrix))
 
 
-def _elected(rows: Array, numbers: Array, ranks: Communicator) -> Array:
-    """The numbers of as many pivots as there are `rows`. Each rank names its best, and the first decides."""
-    best = pivot_rows(rows.T)[: len(rows)] if rows.size else numbers
+def _elected(rows: Array, numbers: Array, unfinished: bool, ranks: Communicator) -> Array:
+    """The numbers of as many pivots as there are `rows`, or of none if no rank is `unfinished`.
+
+    Each rank names its best columns, and the first rank chooses among those.
+    """
     if ranks.size == 1:
-        return numbers[best]
+        return numbers[pivot_rows(rows.T)[: len(rows)] if unfinished else slice(0)]
+    best = pivot_rows(rows.T)[: len(rows)] if rows.size else slice(0)
     pivots = None
-    if named := ranks.funnel((rows[:, best], numbers[best])):
-        rows, numbers = map(np.hstack, zip(*named, strict=True))
-        pivots = numbers[pivot_rows(rows.T)[: len(rows)]]
+    if named := ranks.funnel((rows[:, best], numbers[best], unfinished)):
+        rows, numbers, each = map(np.hstack, zip(*named, strict=True))
+        pivots = _elected(rows, numbers, any(each), ranks.this_rank())
     return ranks.broadcast(pivots)
 
 
-def _reflect(matrix: Array, panel: Array, ranks: Communicator) -> Array:
-    """Apply to `matrix` the Householder reflections that make `panel` a triangle, and return that.
+def _reflect(work: Array, done: int, own: Array, places: Array, ranks: Communicator) -> Array:
+    """Apply the Householder reflections that clear the new pivots below row `done`, and return their R.
 
-    One rank finds them, since rounding could turn them differently on another.
+    This rank has those numbered `own`, at these `places`. One rank finds the reflections, since rounding
+    could turn them differently on another.
     """
-    packed, factor = ranks.broadcast(None if ranks.rank else lapack.zgeqrt(panel.shape[1], panel)[:2])
-    if matrix.size:
+    factored = None
+    if parts := ranks.funnel((own, work[:, places])):
+        order, columns = map(np.hstack, zip(*parts, strict=True))
+        panel = columns[:, np.argsort(order)]
+        factored = panel[:done], *lapack.zgeqrt(len(order), panel[done:])[:2]
+    above, packed, factor = ranks.broadcast(factored)
+    if work.size:
         vectors = np.tril(packed, -1) + np.eye(*packed.shape)
-        weights = (vectors @ factor).conj().T @ matrix
-        blas.zgemm(-1, weights.T, vectors.T, 1, matrix.T, overwrite_c=True)
-    return np.triu(packed)
+        weights = (vectors @ factor).conj().T @ work[done:]
+        blas.zgemm(-1, weights.T, vectors.T, 1, work[done:].T, overwrite_c=True)
+    return np.concatenate([above, np.triu(packed)])
 
 
 def _squares(matrix: Array) -> Array:

@@ -22,8 +22,7 @@ def cell_gain(scene: Scene, boundary: Boundary, solve: Callable[[Array], Array])
     if _traps_nothing(boundary):
         return 1.0
     noise = random_phases(boundary.size)
-    # What each equation reads of a unit field.
-    unit = (np.abs(tests.mono) + np.abs(scene.k * tests.di)).max(axis=1, keepdims=True)
+    unit = tests.sizes(abs(scene.k)).max(axis=1, keepdims=True)
     density = solve(unit * noise[:, None])
     density = solve(density / np.sort(np.abs(density) / unit, None)[int(0.98 * len(unit))])
     ordinary = np.flatnonzero(outline.zone_of < 0)

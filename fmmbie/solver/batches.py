@@ -103,7 +103,7 @@ class CellPart:
             inverse = Inverse.of(plan)
             scheduler.advance(boundary.size)
         roots, sizes = cell.sum(self.compression.sizes_by_depth(parts.bit_length() + 1)).T.tolist()
-        if cell.rank == copies.rank == 0 and parts > 1:
+        if self.seat.leads and parts > 1:
             scheduler.tops.append({"roots": roots, "sizes": sizes, "columns": count, "parts": parts})
         own, widest = copies.run_of(count), WIDEST_BATCH * min(cell.size, 2)  # fewer batches save messages
         narrowest = min(FEWEST_COLUMNS, MOST_BATCH_ENTRIES // boundary.size)

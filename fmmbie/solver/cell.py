@@ -216,8 +216,7 @@ def _scattering(
     with part.seat.together():
         cell = Cell(rows, columns, *part.solve(len(rows), incoming, gathering, gmres, scheduler))
         save_cell(part, cell, gmres, scheduler)
-    leads = part.seat.cell.rank == part.seat.batch.rank == 0
-    return part.kind, cell if leads else replace(cell, scattering=cell.scattering[:0, :0])
+    return part.kind, cell if part.seat.leads else replace(cell, scattering=cell.scattering[:0, :0])
 
 
 def _known_to_all(scene: Scene, own: dict[int, Cell], scheduler: Scheduler) -> dict[int, Cell]:

@@ -12,6 +12,7 @@ from fmmbie.floquet.core import Core
 from fmmbie.floquet.tiered import Window
 from fmmbie.meshing.layout import ROW, VACANT
 from fmmbie.numerics.arrays import Array, groups
+from fmmbie.runtime.communicator import Communicator
 from fmmbie.solver.cell import Cells
 
 
@@ -76,23 +77,34 @@ class Links:
     receive: Array  # to its own interface, from the state at `background` and then the unknowns at `contacts`
 
     @classmethod
-    def of(cls, cells: Cells, numbering: Numbering, defects: Array, shift: float) -> list["Links"]:
-        """For those of these defects that hold obstacles. Cell j's values are held times exp(shift j)."""
+    def of(
+        cls, cells: Cells, numbering: Numbering, defects: Array, shift: float, team: Communicator
+    ) -> list["Links"]:
+        """For those of these defects that hold obstacles. Cell j's values are held times exp(shift j).
+
+        The ranks of `team` all want the same ones, and share the work.
+        """
         layout = cells.scene.layout
         defects = defects[layout.kinds[defects] != VACANT]
         kinds = layout.kind(layout.cells[defects, None] + cells.scene.shifts)
         patterns = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
-        return [cls._alike(cells, numbering, defects[these], shift) for _, these in groups(patterns)]
+        return [cls._alike(cells, numbering, defects[these], shift, team) for _, these in groups(patterns)]
 
     @classmethod
-    def _alike(cls, cells: Cells, numbering: Numbering, defects: Array, shift: float) -> "Links":
+    def _alike(
+        cls, cells: Cells, numbering: Numbering, defects: Array, shift: float, team: Communicator
+    ) -> "Links":
         layout = cells.scene.layout
         kind, where = int(layout.kinds[defects[0]]), layout.cells[defects]
+        beside = {m: int(layout.kind(where[0] + m)) for m in cells.scene.shifts.tolist()}
+        pairs = [(kind, other, m) for m, other in beside.items() if m and other != VACANT]
+        pairs += [(ROW, kind, -m) for _, other, m in pairs if other == ROW]
+        own = {pair: cells.coupling(*pair) for pair in pairs[team.rank :: team.size]}
+        couplings = {pair: block for some in team.gather(own) for pair, block in some.items()}
         background, emit = [numbering.on_channels(where)], [cells.channels.emit(cells.sources(kind))]
         from_background, from_defects = [cells.channels.receive(cells.tests(kind))], []
         contacts = [np.zeros((len(defects), 0), int)]
-        for m in cells.scene.shifts.tolist():
-            other = int(layout.kind(where[0] + m))
+        for m, other in beside.items():
             if cells.tiers and other != ROW:  # a defect's other tiers are the row's
                 arriving, leaving = cells.past_home(kind, m)
                 background.append(numbering.on_interface(where + m))
@@ -100,10 +112,10 @@ class Links:
                 from_background.append(arriving @ cells.cells[ROW].scattering * np.exp(-shift * m))
             if not m or other == VACANT:
                 continue
-            arriving = cells.coupling(kind, other, m) * np.exp(-shift * m)
+            arriving = couplings[kind, other, m] * np.exp(-shift * m)
             if other == ROW:
                 background.append(numbering.on_interface(where + m))
-                emit.append(cells.coupling(ROW, kind, -m) * np.exp(shift * m))
+                emit.append(couplings[ROW, kind, -m] * np.exp(shift * m))
                 from_background.append(arriving @ cells.cells[ROW].scattering)
             else:
                 contacts.append(numbering.strengths(np.searchsorted(layout.cells, where + m)))

@@ -19,6 +19,7 @@ from fmmbie.meshing.layout import ROW
 from fmmbie.meshing.scene import Scene
 from fmmbie.numerics.arrays import Array, chunks
 from fmmbie.potentials.operator import coupling
+from fmmbie.potentials.sided import Sided
 from fmmbie.runtime.grid import Seat, ranks_for
 from fmmbie.runtime.scheduler import Scheduler
 
@@ -70,7 +71,7 @@ class Interfaces:
         scheduler: Scheduler,
     ) -> "Interfaces":
         """Every rank knows all `candidates`. Collective on the ranks of each side's seat."""
-        couplings, kept, weights = _Couplings(scene, ports, candidates), {}, {}
+        couplings, kept, weights = _Couplings.of(scene, ports, candidates), {}, {}
         for side, share in shares.items():
             parts = ranks_for(scene.boundaries[side[0]].size)
             with share.seat.together(), scheduler.shared("sketches", side, parts):
@@ -107,8 +108,15 @@ class _Couplings:
     scene: Scene
     ports: PortStack
     candidates: dict[Side, Array]
+    sizes: dict[Side, Array]  # what each makes of a unit field; on a fine mesh, its weight makes that tiny
     # A whole coupling serves the rows of one cell and the columns of another, and waits here in between.
     waiting: dict[tuple[int, int, int], Array] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, scene: Scene, ports: PortStack, candidates: dict[Side, Array]) -> "_Couplings":
+        rate = max(abs(scene.k), 2 * np.pi / scene.layout.period)
+        sizes = {side: _functionals(scene, side).sizes(rate)[own, 0] for side, own in candidates.items()}
+        return cls(scene, ports, candidates, sizes)
 
     def sketch(self, side: Side, share: Share, height: int) -> Array:
         """(height, own candidates): random mixtures of all that they meet. Copies each take some pieces."""
@@ -122,26 +130,17 @@ class _Couplings:
 
     def _pieces(self, side: Side, run: slice) -> Iterator[Callable[[Array, slice], Array]]:
         """Each gives some rows of the couplings, for some candidates and their places in the `run`."""
-        kind, way = side
-        boundary = self.scene.boundaries[kind]
-        functionals = boundary.tests if way == ROWS else boundary.sources
+        (kind, way), functionals = side, _functionals(self.scene, side)
         yield lambda own, _: np.concatenate([self.ports.probe(functionals[own], far) for far in (1, -1)])
         if way == ROWS:
-            unit = np.linalg.norm(self._sizes(side))  # of the trace of a unit field
+            unit = np.linalg.norm(self.sizes[side])  # of the trace of a unit field
             traces = self._incident(kind)[run] * min(1, unit)
             yield lambda _, part: traces[part].T
         for other, m in self.scene.neighbours[kind]:
             facing = other, COLUMNS if way == ROWS else ROWS
-            theirs, weight = self.candidates[facing], max(1, LEAST_SIZE / self._sizes(facing).max())
+            theirs, weight = self.candidates[facing], max(1, LEAST_SIZE / self.sizes[facing].max())
             for part in chunks(len(theirs), 2048):
                 yield partial(self._near, side, other, m, theirs[part], weight)
-
-    def _sizes(self, side: Side) -> Array:
-        """What each candidate makes of a unit field. On a fine mesh, its node's weight makes that tiny."""
-        boundary, own = self.scene.boundaries[side[0]], self.candidates[side]
-        functionals = boundary.tests if side[1] == ROWS else boundary.sources
-        rate = max(abs(self.scene.k), 2 * np.pi / self.scene.layout.period)
-        return np.abs(functionals.mono[own, 0]) + rate * np.abs(functionals.di[own, 0])
 
     def _near(
         self, side: Side, other: int, m: int, theirs: Array, weight: float, own: Array, _: slice
@@ -182,6 +181,11 @@ class _Couplings:
         traces /= np.where(sizes > 0, sizes, 1)
         traces = np.hstack([traces, *(beam.spanning_waves(tests) for beam in light.beams.values())])
         return np.hstack([traces, light.rayleigh_traces(tests)]) if kind == ROW else traces
+
+
+def _functionals(scene: Scene, side: Side) -> Sided:
+    boundary = scene.boundaries[side[0]]
+    return boundary.tests if side[1] == ROWS else boundary.sources
 
 
 def outside_disks(scene: Scene, kind: int) -> Disks:

@@ -9,7 +9,7 @@ from fmmbie.meshing.scene import Scene
 from fmmbie.numerics.arrays import Array, chunks, groups
 from fmmbie.potentials import sided
 from fmmbie.potentials.boundary import Boundary
-from fmmbie.potentials.evaluation import CORNER_CLEARANCE, Potential
+from fmmbie.potentials.evaluation import Potential, corner_reach
 from fmmbie.potentials.kernels import Functionals
 from fmmbie.potentials.sided import Sided
 from fmmbie.runtime.scheduler import Scheduler
@@ -44,7 +44,7 @@ def on_lines(scene: Scene, boundary: Boundary, density: SplitMatrix, scheduler: 
 def _is_clear(outline: Outline, levels: Array) -> bool:
     """Whether no panel and no corner needs more than the plain rule, for targets at those heights."""
     y = np.append(outline.panels.middles, outline.tips.z).imag
-    reach = np.append(outline.panels.lengths, CORNER_CLEARANCE * outline.zone_lengths)
+    reach = np.append(outline.panels.lengths, corner_reach(outline))
     return bool((np.abs(y - levels[:, None]) > reach).all())
 
 

@@ -98,7 +98,7 @@ class TransparentBoundary:
         team = communicator.this_rank()
         if len(self._all_runs) == 1:
             team, runs, defects = communicator, self._all_runs, self._all_runs[0]
-        links = Links.of(self.cells, self.numbering, defects, self.shift)
+        links = Links.of(self.cells, self.numbering, defects, self.shift, team)
         self._links = links if self._runs else []
         with self.scheduler.shared(
             ("tbc blocks", self.shift), parts=self.numbering.first[-1] // COLUMNS_TO_A_RANK

@@ -10,7 +10,7 @@ from fmmbie.numerics.arrays import Array, chunks, random_phases
 from fmmbie.numerics.dense import inverse_of, lu_inverse, lu_of, order_after
 from fmmbie.runtime.communicator import Communicator
 
-PANEL = 128  # rows that one rank factors while the others wait; fewer would slow the products
+PANEL = 192  # rows that one rank factors while the others wait; fewer would slow the products
 GROWTH = 300  # of a row of multipliers; with a full search each of them is about 1
 
 

@@ -59,7 +59,7 @@ class Adapted:
         rule = self.rule
         if np.abs(cells).max() > rule.order:
             return rule
-        uniform = (Rule.uniform(rule.phases, int(share * len(rule)), 1, rule.shift) for share in LIGHTER)
+        uniform = (rule.evenly(int(share * len(rule))) for share in LIGHTER)
         halved = replace(rule, order=2 * (rule.order // 4) + 2)
         trials, exact = sorted([*uniform, halved], key=len), rule.weights(cells)
 

@@ -1,6 +1,6 @@
 """The rule for the inverse Floquet–Bloch transform, (1/2π) ∫ f(β) exp(iβj) dβ.
 
-Each medium that runs along the row has the branch points β = ±κ, κ = Re kL mod 2π. Two arcs leave each,
+A medium that runs along the row has the branch points β = ±κ, κ = Re kL mod 2π. Two arcs leave each,
 and meet the next one's half way, or end at 0 or π. On an arc of length l, the distance l (1 - cos(πt/2))
 from the branch point takes the root out of f. Each panel of t interpolates f dβ/dt, and the interpolant is
 integrated exactly against the phase, so that a far cell needs no more nodes than a near one. A panel may be
@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from fmmbie.floquet.bloch import Bloch, wrap
-from fmmbie.numerics.arrays import Array, chunks, groups, spans
+from fmmbie.numerics.arrays import Array, chunks, distinct, groups, spans
 from fmmbie.numerics.legendre import Gauss, gauss
 
 # A whole arc with this many nodes seldom needs halving, unless there is a pole near it.
@@ -52,26 +52,40 @@ class Rule:
 
     @classmethod
     def uniform(
-        cls, phases: Array, nodes: int | None, accuracy: float, shift: float = 0.0, height: float = 0.0
+        cls,
+        phases: Array,
+        nodes: int | None,
+        accuracy: float,
+        shift: float = 0.0,
+        height: float = 0.0,
+        media: Array | slice = slice(None),
     ) -> "Rule":
         """Equal panels with at least `nodes` nodes in all, or else one to an arc, to start adapting from.
 
         Along an arc, an order that nearly grazes turns its phase across a box that is `height` periods tall.
+        Only those `media` have branch points.
         """
-        felt = (phases != 0) & (phases.imag < phases[0].imag + OFF_AXIS)
-        branches = np.unique(np.abs(wrap(phases[felt].real)))
+        own = phases[media]
+        felt = own[(own != 0) & (own.imag < phases[0].imag + OFF_AXIS)].real
+        branches = np.unique(np.abs(wrap(felt)))
         lengths = _arc_lengths(branches)
-        arc = np.flatnonzero(np.tile(lengths, 2))
         longer = max(0, lengths.max() / np.pi - 0.5)
         wanted = FIRST_NODES - NODES_TO_A_DIGIT * np.log10(accuracy) + NODES_TO_A_HALF_TURN * longer
         enough = 2 * round(min(max(wanted, 16), 32) / 2)
-        radians = height * np.sqrt(2 * phases[felt].real.max() * lengths.max())
+        radians = height * np.sqrt(2 * felt.max() * lengths.max())
         enough = max(enough, 2 * int((NODES_TO_A_RADIAN * radians - 1.5 * np.log10(accuracy)) / 2))
-        each = -(-nodes // len(arc)) if nodes else enough
-        pieces = -(-each // MOST_ORDER)
+        arc = np.flatnonzero(np.tile(lengths, 2))
         zero = np.zeros(len(arc))
+        whole = cls(phases, branches, arc, zero, zero + 1, zero + complex(np.nan), zero, enough, shift)
+        return whole.evenly(nodes or enough * len(arc))
+
+    def evenly(self, nodes: int) -> "Rule":
+        """Equal panels on the same arcs, with at least that many nodes in all."""
+        arc = distinct(self.arc)
+        zero, each = np.zeros(len(arc)), -(-nodes // len(arc))
+        pieces = -(-each // MOST_ORDER)
         order, no_pole = -(-each // pieces), zero + complex(np.nan)
-        whole = cls(phases, branches, arc, zero, zero + 1, no_pole, zero, order, shift)
+        whole = Rule(self.phases, self.branches, arc, zero, zero + 1, no_pole, zero, order, self.shift)
         return whole.split(np.full(len(arc), pieces))
 
     def __len__(self) -> int:
@@ -180,6 +194,8 @@ class Rule:
     def weights(self, cells: Array) -> Array:
         """(cells, nodes): exp(shift j) times the transform at the cells j, from f at the nodes."""
         near = np.abs(cells) <= NEAR_CELLS
+        if not near.any():
+            return self._weights(cells)
         weights = self._near_weights[np.where(near, cells, 0).astype(int) + NEAR_CELLS]
         if not near.all():
             weights[~near] = self._weights(cells[~near])

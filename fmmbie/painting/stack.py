@@ -33,6 +33,11 @@ class Surface:
     def bounds(self) -> tuple[complex, complex]:
         return bounds_of(self.figure)
 
+    @property
+    def is_flat(self) -> bool:
+        low, high = self.bounds
+        return low.imag == high.imag
+
     def at(self, u: Array) -> Array:
         arc, t = np.divmod(u, 1)
         return self.figure.position(arc.astype(int), t)

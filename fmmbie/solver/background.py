@@ -25,7 +25,7 @@ from fmmbie.runtime.scheduler import Scheduler
 from fmmbie.runtime.split_matrix import SplitMatrix
 from fmmbie.solver.cell import Cells
 from fmmbie.solver.rayleigh_samples import on_lines
-from fmmbie.solver.tiers import SolvedTiers
+from fmmbie.solver.tiers import Forced, SolvedTiers
 
 PROBES = 2  # random forcings that stand for all of W; one alone can be nearly blind to a pole
 # The factors at the IFB nodes take the room that the FMM has left; any others are computed again.
@@ -85,6 +85,7 @@ class Background:
     tests: Sided  # what the interface reads of an incoming field
     response: SplitMatrix  # X
     problem: AnyProblem
+    forced: Forced | None = None  # if not everything is
 
     @classmethod
     def of(cls, cells: Cells, scheduler: Scheduler) -> "Background":
@@ -124,7 +125,9 @@ class Background:
         scene, (rows, response) = cells.scene, tiers.row()
         label = _label(scene, scheduler, rows, [cell.columns for cell in tiers.cells], tiers.channels)
         problem = replace(tiers.problem(cells.ports, scheduler), label=label)
-        return cls(scene, scheduler, scene.boundaries[ROW].tests[rows], response, problem)
+        return cls(
+            scene, scheduler, scene.boundaries[ROW].tests[rows], response, problem, tiers.forced(cells.ports)
+        )
 
     @property
     def ports(self) -> PortStack:
@@ -132,11 +135,16 @@ class Background:
 
     @cached_property
     def probes(self) -> Array:
-        # Waves from afar force all the tiers, and not only those that the defects meet.
+        """Random forcings of all the tiers, and not only of those that the defects meet."""
         problem = (
             replace(self.problem, seen=None) if isinstance(self.problem, TieredProblem) else self.problem
         )
         return problem.widened(random_phases(problem.narrow_size, PROBES))
+
+    @cached_property
+    def rule_probes(self) -> Array:
+        """Those that stand for all that is integrated over β."""
+        return self.probes * self.forced.entries[:, None] if self.forced else self.probes
 
     def towards(self, bloch: Bloch, degrees: Array) -> Bloch:
         """The phases of plane waves in those directions, as the cell problem should take them.

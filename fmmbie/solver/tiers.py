@@ -19,6 +19,18 @@ from fmmbie.solver.saved_cells import Cell
 
 
 @dataclass(frozen=True)
+class Forced:
+    """What the defects, sources and beams force: some `entries` of a state, and the `media` that those meet.
+
+    Elsewhere the state is a true field's, which has no branch point in an inner layer. Only a forcing
+    that breaks the extinction theorem makes one, and then in the two media beside that edge alone.
+    """
+
+    entries: Array
+    media: Array
+
+
+@dataclass(frozen=True)
 class SolvedTiers:
     tiers: Tiers
     cells: list[Cell]  # of each of their boundaries
@@ -81,6 +93,19 @@ class SolvedTiers:
         problem = TieredProblem.of(ports, self.marks, neighbours, charges, outward, inward, scheduler)
         rows = slice(*self.marks[[self.window.start, self.window.stop]].tolist())
         return replace(problem, seen=(rows, list(self.seen_channels.parts)))
+
+    def forced(self, ports: PortStack) -> Forced | None:
+        """None where modes are asked for, since they may lie in any tier."""
+        light, boundaries = self.tiers.illumination, self.tiers.boundaries
+        if not light.waves or len(light.guided):
+            return None
+        lit = {*light.sources.medium.tolist(), *(beam.medium for beam in light.beams.values())}
+        lit.update(medium for number in self._homes for medium in boundaries[number].panels_in)
+        met = [set(own.panels_in) for own in boundaries[: self.tiers.count]]
+        on_interface = np.repeat([bool(own & lit) for own in met], np.diff(self.marks))
+        on_ports = np.repeat([m in lit for m in ports.parts], [len(own) // 2 for own in ports.parts.values()])
+        media = np.array(sorted({0, light.bottom}.union(*(own for own in met if own & lit))))
+        return Forced(np.concatenate([on_interface, on_ports, on_ports]), media[media < len(light.media)])
 
     def borrowed(self) -> dict[int, Array]:
         """By kind of defect, its number for each of the row's unknowns; -1 in the home tier."""

@@ -41,11 +41,12 @@ class InverseTransform:
     @classmethod
     def of(cls, background: Background, nodes: int | None, shift: float = 0.0) -> "InverseTransform":
         """Adapt the rule, or fix it at that many `nodes`. Its contour has Im β = `shift`."""
-        scene, scheduler, probes = background.scene, background.scheduler, background.probes
+        scene, scheduler, probes = background.scene, background.scheduler, background.rule_probes
         # The transform of what comes from afar divides by γ, which magnifies the error near a branch point.
         accuracy = scene.accuracy.rule / (10 if len(scene.illumination.from_afar[0]) else 1)
         height = 2 * max(box.half.imag for box in scene.boxes.values()) / scene.layout.period
-        start = Rule.uniform(scene.illumination.phases, nodes, accuracy, shift, height)
+        media = background.forced.media if background.forced else slice(None)
+        start = Rule.uniform(scene.illumination.phases, nodes, accuracy, shift, height, media)
 
         size = background.problem.size
         reading = random_phases(READINGS, size) / np.sqrt(READINGS) if size > 4 * READINGS else None
@@ -122,7 +123,7 @@ def _orient(
         bloch = rule.bloch_at(np.array([panel]), pole[[panel]].real)
         nodes = rule.bloch[panel * rule.order : (panel + 1) * rule.order]
         states = solve_cells(
-            background.problem, nodes, lambda _: background.probes, background.scheduler, True
+            background.problem, nodes, lambda _: background.rule_probes, background.scheduler, True
         )
         residues = contract(rule.residue(panel), states)
         state = residues[:, np.linalg.norm(residues, axis=0).argmax()]

@@ -62,6 +62,20 @@ def test_defects_in_one_tier_give_what_the_whole_cell_gives(monkeypatch):
     assert relative(tiered.far_field([30, 100]), whole.far_field([30, 100])) < 2e-4
 
 
+def test_unlit_inner_layers_give_the_rule_no_branch_points_and_still_follow_sommerfeld():
+    indices = 1.1, 1.23, 1.31, 1.17, 1.42, 1.38, 1.5
+    structure = Structure(
+        period=1, layers=[Layer(-0.3 * n, Penetrable(own)) for n, own in enumerate(indices)]
+    )
+    waves, points = (
+        [PointSource((0.2, 0.1))],
+        np.array([[0.3, 0.45], [0.1, -0.75], [-3.3, -1.35], [25.2, -1.1]]),
+    )
+    solution = solve(structure, waves, 2.0, 1e-6)
+    assert misfit(solution(points), FlatStack(structure, 2.0).field(waves, points), waves) < 1e-6
+    assert solution._field.integrals[0].rule.branches == pytest.approx([2.0, 2.2, 3.0])
+
+
 def test_ranks_share_the_tiers_and_a_file_keeps_them(command):
     layers = "".join(f"[[layer]]\ntop = {own.top}\nindex = {own.boundary.index.real}\n" for own in mirror(8))
     head = "wavenumber = 3\nperiod = 1\ntolerance = 1e-7\nincident.angle_deg = 70\n"

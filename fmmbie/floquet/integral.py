@@ -68,9 +68,8 @@ class BlochIntegral:
         for part in chunks(
             len(cells), 2**20 / max(1, len(self.cells) * states.shape[1] * max(self.mix.shape[1:]))
         ):
-            offsets = distinct(differences := cells[part, None] - self.cells)
-            between = contract(self.rule.weights(offsets), self.responses)
-            states[part] = (between[offsets.searchsorted(differences)] @ self.mix).sum(axis=1)
+            weights, places = _between(self.rule, cells[part], self.cells)
+            states[part] = (contract(weights, self.responses)[places] @ self.mix).sum(axis=1)
         return states
 
     def _by_nodes(self, cells: Array) -> Array:
@@ -101,10 +100,16 @@ class BlochIntegral:
 
 def mixtures(rule: Rule, targets: Array, cells: Array, mix: Array) -> Array:
     """(targets, nodes, ...): Σⱼ weights(target - j) mixⱼ, the factor on each node's response."""
-    offsets = distinct(differences := targets[:, None] - cells)
-    weights = rule.weights(offsets)[offsets.searchsorted(differences)]
+    weights, places = _between(rule, targets, cells)
+    weights = weights[places]
     weights *= np.exp(-rule.shift * targets)[:, None, None]
     return contract(weights.swapaxes(1, 2), mix)
+
+
+def _between(rule: Rule, targets: Array, cells: Array) -> tuple[Array, Array]:
+    """The weights (offsets, nodes) at the distinct offsets, and the row of each pair (targets, cells)."""
+    offsets = distinct(differences := targets[:, None] - cells)
+    return rule.weights(offsets), offsets.searchsorted(differences)
 
 
 def stacked(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -121,10 +121,16 @@ def _orient(
         if rule.shift or abs(off_axis) > max(NEAR_AXIS, on_axis):
             continue
         bloch = rule.bloch_at(np.array([panel]), pole[[panel]].real)
-        nodes = rule.bloch[panel * rule.order : (panel + 1) * rule.order]
-        states = solve_cells(
-            background.problem, nodes, lambda _: background.rule_probes, background.scheduler, True
-        )
+        nodes = slice(panel * rule.order, (panel + 1) * rule.order)
+        states = found.values[nodes]
+        if states.shape[1] < background.problem.size:  # they are only readings
+            states = solve_cells(
+                background.problem,
+                rule.bloch[nodes],
+                lambda _: background.rule_probes,
+                background.scheduler,
+                True,
+            )
         residues = contract(rule.residue(panel), states)
         state = residues[:, np.linalg.norm(residues, axis=0).argmax()]
         power = mode_power(background, bloch, state)

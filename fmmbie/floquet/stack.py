@@ -4,7 +4,7 @@ Far cells talk through each medium apart. A vector holds the right-going waves o
 the left-going ones. A medium in which waves die before they reach a far cell has no part in it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, TypeVar
@@ -16,7 +16,7 @@ from fmmbie.floquet.bloch import UNLIT, Bloch
 from fmmbie.floquet.channels import Channels
 from fmmbie.floquet.lattice import Lattice
 from fmmbie.floquet.ports import Ports
-from fmmbie.numerics.arrays import Array, distinct
+from fmmbie.numerics.arrays import Array
 from fmmbie.potentials.kernels import Functionals
 from fmmbie.potentials.sided import Sided, spread
 
@@ -51,10 +51,10 @@ class Stack(Generic[Part]):
 
 
 class PortStack(Stack[Ports]):
-    def probe(self, functionals: Sided, side: int) -> Array:
-        """As `Ports.probe`, at the proxies of every medium."""
+    def probe(self, functionals: Sided, side: int, media: Iterable[int]) -> Array:
+        """As `Ports.probe`, at the proxies of those `media`. The rows are the same for any functionals."""
         fields = [np.zeros((0, len(functionals)), complex)]
-        for medium in sorted(self.parts.keys() & distinct(functionals.media).tolist()):
+        for medium in sorted(self.parts.keys() & media):
             places, own = functionals.within(medium)
             fields.append(spread(self.parts[medium].probe(own, side).T, places, len(functionals)).T)
         return np.concatenate(fields)

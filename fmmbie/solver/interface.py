@@ -131,7 +131,10 @@ class _Couplings:
     def _pieces(self, side: Side, run: slice) -> Iterator[Callable[[Array, slice], Array]]:
         """Each gives some rows of the couplings, for some candidates and their places in the `run`."""
         (kind, way), functionals = side, _functionals(self.scene, side)
-        yield lambda own, _: np.concatenate([self.ports.probe(functionals[own], far) for far in (1, -1)])
+        media = self.scene.boundaries[kind].panels_in
+        yield lambda own, _: np.concatenate(
+            [self.ports.probe(functionals[own], far, media) for far in (1, -1)]
+        )
         if way == ROWS:
             unit = np.linalg.norm(self.sizes[side])  # of the trace of a unit field
             traces = self._incident(kind)[run] * min(1, unit)

@@ -1,8 +1,11 @@
 """The skeletons through which a cell meets the others."""
 
-from fmmbie import Circle, PlaneWave, Structure
+from oracles import relative
+
+from fmmbie import Circle, Layer, Penetrable, PlaneWave, Structure
 from fmmbie.problem.settings import Settings
 from fmmbie.solution.solve import scatter
+from fmmbie.solver import interface
 
 
 def test_a_fine_mesh_shows_its_neighbours_as_much_as_a_coarse_one():
@@ -14,3 +17,20 @@ def test_a_fine_mesh_shows_its_neighbours_as_much_as_a_coarse_one():
         for nodes in (0, 8000)
     )
     assert abs(len(fine.tests) - len(coarse.tests)) <= 2
+
+
+def test_runs_of_candidates_in_different_media_are_sketched_alike(monkeypatch):
+    """A rank's run, or a piece of one, may lie wholly on one surface of a film."""
+    film = Structure(period=1, layers=[Layer(0, Penetrable(2)), Layer(-0.6, Penetrable(1.4))])
+
+    sketches, sketch = [], interface._Couplings.sketch
+
+    def recorded(*arguments):
+        sketches.append(sketch(*arguments))
+        return sketches[-1]
+
+    monkeypatch.setattr(interface._Couplings, "sketch", recorded)
+    for entries in (2**30, 512 * 20):
+        monkeypatch.setattr(interface, "PIECE_ENTRIES", entries)
+        scatter(film, [PlaneWave(50)], 20, Settings(1e-8))
+    assert relative(sketches[len(sketches) // 2], sketches[0]) < 1e-12

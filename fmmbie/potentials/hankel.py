@@ -85,16 +85,17 @@ def slow_hankels(k: complex, r: Array, count: int) -> list[Array]:
     far = abs(k) * r > ASYMPTOTIC_FROM
     unwind, result = np.exp(-1j * k * r[~far]), np.empty((count, *r.shape), complex)
     nears = hankels(k, r[~far], count) if len(unwind) else [unwind] * count
-    for own, near, expanded in zip(result, nears, _expanded(k * r[far], count), strict=True):
+    fars = _expanded(k * r[far], count, abs(k) * r[far].min(initial=np.inf))
+    for own, near, expanded in zip(result, nears, fars, strict=True):
         own[~far], own[far] = near * unwind, expanded
     return list(result)
 
 
-def _expanded(z: Array, count: int) -> list[Array]:
-    """(i/4) Hₙ(z) exp(-iz) for n < `count`, by Hankel's expansion for large z."""
+def _expanded(z: Array, count: int, least: float) -> list[Array]:
+    """(i/4) Hₙ(z) exp(-iz) for n < `count` and |z| ≥ `least`, by Hankel's expansion."""
     inverse = 1 / z
     # A term is under 1/(2z) times its number times the one before.
-    length = 3 + np.count_nonzero(np.cumprod(_TERMS * np.abs(inverse).max(initial=0) / 2) > 1e-17)
+    length = 3 + np.count_nonzero(np.cumprod(_TERMS / (2 * least)) > 1e-17)
     result, square, root = [], inverse**2, np.sqrt(inverse / np.pi)
     for order in range(count):
         terms = _EXPANSIONS[order][:length]
@@ -142,10 +143,9 @@ _table = lru_cache(maxsize=32)(_Table)
 
 def _rows(ray: complex, centres: Array) -> Array:
     series = np.zeros((DEGREE + 2, len(centres)), complex)  # the last row stands for the degree -1
-    if centres[0] > ASYMPTOTIC_FROM:  # several times quicker
-        series[:2] = _expanded(ray * centres, 2) * np.exp(1j * ray * centres)
-    else:
-        series[:2] = 0.25j * special.hankel1([[0], [1]], ray * centres)
+    far = centres > ASYMPTOTIC_FROM  # where the expansion is several times quicker
+    series[:2, ~far] = 0.25j * special.hankel1([[0], [1]], ray * centres[~far])
+    series[:2, far] = _expanded(ray * centres[far], 2, ASYMPTOTIC_FROM) * np.exp(1j * ray * centres[far])
     series[1] *= -ray
     for n in range(DEGREE - 1):  # from Bessel's equation, z u'' + u' + ray² z u = 0
         series[n + 2] = -((n + 1) ** 2 * series[n + 1] + ray**2 * (centres * series[n] + series[n - 1]))

@@ -228,7 +228,8 @@ class Background:
     ) -> BlochIntegral | None:
         """The row's answer to a `forcing` (cells, interface + channels, waves), and to the remote sources."""
         with self.scheduler.stage("leap"):
-            basis, mix = compress(forcing)
+            # One rank's responses meet another's mix, so rounding must not give them different bases.
+            basis, mix = self.scheduler.agree(compress(forcing))
             basis = self.problem.widened(basis)
             responses = solve_cells(self.problem, rule.bloch, lambda _: basis, self.scheduler, keep=True)
             self.problem.store.keep_only([])

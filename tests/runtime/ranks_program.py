@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fmmbie as fb
 from fmmbie.fmm.skeleton import Skeleton
+from fmmbie.potentials import hankel
 from fmmbie.runtime import grid, split_inverse
 from fmmbie.runtime.communicator import Communicator
 
@@ -71,6 +72,22 @@ def communicators_are_freed():
         with world.split(world.rank % 2) as part:
             pass
         assert not part.comm
+
+
+def ranks_round_differently():
+    """As on nodes with different processors. The check is reciprocity between two sources in the box."""
+    exact, random = hankel._rows, np.random.default_rng(world.rank)
+
+    def rounded(ray, centres):
+        rows = exact(ray, centres)
+        rows[:, 1] *= 1 + 3e-16 * random.normal(size=len(rows))
+        return rows
+
+    hankel._rows, places = rounded, [(2.7, 0.3), (-2.5, -0.8)]
+    structure = fb.Structure(fb.Circle(2), {0: fb.Circle(1.5)})
+    field = fb.solve(structure, [fb.PointSource(place) for place in places], 10.3, 1e-11)
+    assert abs(field(places[1])[0] - field(places[0])[1]) < 1e-12
+    assert field.report.error_estimate < 1e-11
 
 
 def one_rank_fails():

@@ -15,6 +15,7 @@ PROGRAM = Path(__file__).with_name("ranks_program.py")
         ("inverse", 3),
         ("skeleton", 3),
         ("communicators_are_freed", 2),
+        ("ranks_round_differently", 2),
         ("one_rank_fails", 3),
     ],
 )

@@ -70,16 +70,17 @@ def lamellar() -> None:
 
 
 def many_layers() -> None:
-    """10 and 100 sinusoidal layers under a plane wave, to 1e-6, and 10 with a speck of dust."""
-    few, many = (_stack(count, "") for count in (10, 100))
-    print(f"10 layers: {few}; 100 layers: {many}")
-    ratios = many.seconds / few.seconds, many.gigabytes / few.gigabytes
-    print("  {:.1f} times the time, and {:.1f} times the memory".format(*ratios), flush=True)
-    print(f"10 layers with a defect: {_stack(10, SPECK)}")
+    """10 and 100 sinusoidal layers under a plane wave, to 1e-6: alone, and with a speck of dust."""
+    for name, defect, loss in (("layers", "", 0.0), ("absorbing layers with a defect", SPECK, 0.05)):
+        few, many = (_stack(count, defect, loss) for count in (10, 100))
+        print(f"10 {name}: {few}; 100: {many}")
+        ratios = many.seconds / few.seconds, many.gigabytes / few.gigabytes
+        print("  {:.1f} times the time, and {:.1f} times the memory".format(*ratios), flush=True)
+    print(f"10 clear layers with a defect: {_stack(10, SPECK, 0.0)}")
 
 
-def _stack(count: int, defect: str) -> jobs.Job:
-    layers = [SINE.format(top=-0.4 * n, index=(1.5, 1.2, 1.35)[n % 3]) for n in range(count)]
+def _stack(count: int, defect: str, loss: float) -> jobs.Job:
+    layers = [SINE.format(top=-0.4 * n, index=[(1.5, 1.2, 1.35)[n % 3], loss]) for n in range(count)]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "stack.toml")
         path.write_text("".join([STACK, defect, *layers]))

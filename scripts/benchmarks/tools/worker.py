@@ -27,6 +27,9 @@ def main(path: str, out: str, turns: int, tolerance: float | None, parallel: boo
 
 
 def _peak() -> int:
+    """On Linux, `getrusage` would also count the peak of the process that started this one."""
+    if (status := Path("/proc/self/status")).exists():
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
     return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 

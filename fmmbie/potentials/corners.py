@@ -109,8 +109,9 @@ class Corner:
     def steps_by(self, team: Communicator) -> list[Step] | None:
         """The shallow `steps`, on the team's first rank. Each rank forms some of the levels. Collective."""
         formed = self._formed(SHALLOW)
-        parts = team.funnel(self._assembled(SHALLOW, formed[team.run_of(len(formed))]))
-        return self._ascend(SHALLOW, np.concatenate(parts) if team.size > 1 else parts[0]) if parts else None
+        if parts := team.funnel(self._assembled(SHALLOW, formed[team.run_of(len(formed))])):
+            return self._ascend(SHALLOW, np.concatenate(parts) if team.size > 1 else parts[0])
+        return None
 
     def _count(self, depth: int) -> int:
         """Of the levels that are climbed."""

@@ -91,7 +91,8 @@ class Communicator:
             if counts.mean() < DIRECT_FROM:
                 self.comm.Allgatherv(_mpi().IN_PLACE, [blocks, counts, _block()])
             else:
-                to_each = [parts[self.rank].copy(), (0 * counts + parcel.blocks, 0 * counts), _block()]
+                lengths, starts = np.full_like(counts, parcel.blocks), np.zeros_like(counts)
+                to_each = [parts[self.rank].copy(), (lengths, starts), _block()]
                 self.comm.Alltoallv(to_each, [blocks, counts, _block()])
         self.traffic.received += blocks.nbytes
         return [opened(part) for part in parts]

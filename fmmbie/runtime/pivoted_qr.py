@@ -42,7 +42,8 @@ def blocked_qr(sketch: Array, enough: float, ranks: Communicator) -> tuple[Array
         (own,) = np.isin(pivots, numbers).nonzero()
         places, order = numbers.searchsorted(pivots[own]), np.append(order, pivots)
         panel = _reflect(work, done, own, places, ranks)
-        on_pivots[:, done : len(order)], work[:, places], free[places] = panel[:size], panel[:, own], False
+        on_pivots[:, done : len(order)] = panel[:size]
+        work[:, places], free[places] = panel[:, own], False
         squares = _squares(work[len(order) :])
     triangle = work[: len(order)]
     left = (np.cumsum(np.abs(triangle[::-1]) ** 2, axis=0) + squares).max(axis=1, initial=0)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from fmmbie.floquet.bloch import Bloch, wrap
-from fmmbie.numerics.arrays import Array, chunks, distinct, groups, spans
+from fmmbie.numerics.arrays import Array, chunks, groups, spans
 from fmmbie.numerics.legendre import Gauss, gauss
 
 # A whole arc with this many nodes seldom needs halving, unless there is a pole near it.
@@ -74,18 +74,19 @@ class Rule:
         enough = 2 * round(min(max(wanted, 16), 32) / 2)
         radians = height * np.sqrt(2 * felt.max() * lengths.max())
         enough = max(enough, 2 * int((NODES_TO_A_RADIAN * radians - 1.5 * np.log10(accuracy)) / 2))
-        arc = np.flatnonzero(np.tile(lengths, 2))
-        zero = np.zeros(len(arc))
-        whole = cls(phases, branches, arc, zero, zero + 1, zero + complex(np.nan), zero, enough, shift)
-        return whole.evenly(nodes or enough * len(arc))
+        return cls._equal(phases, branches, nodes or 2 * enough * int(np.count_nonzero(lengths)), shift)
 
     def evenly(self, nodes: int) -> "Rule":
         """Equal panels on the same arcs, with at least that many nodes in all."""
-        arc = distinct(self.arc)
+        return self._equal(self.phases, self.branches, nodes, self.shift)
+
+    @classmethod
+    def _equal(cls, phases: Array, branches: Array, nodes: int, shift: float) -> "Rule":
+        arc = np.flatnonzero(np.tile(_arc_lengths(branches), 2))
         zero, each = np.zeros(len(arc)), -(-nodes // len(arc))
         pieces = -(-each // MOST_ORDER)
         order, no_pole = -(-each // pieces), zero + complex(np.nan)
-        whole = Rule(self.phases, self.branches, arc, zero, zero + 1, no_pole, zero, order, self.shift)
+        whole = cls(phases, branches, arc, zero, zero + 1, no_pole, zero, order, shift)
         return whole.split(np.full(len(arc), pieces))
 
     def __len__(self) -> int:

@@ -95,8 +95,7 @@ class Layout:
         """Its height, if the row is a flat hard ground and nothing else."""
         if len(self.surfaces) != 1 or self.contents[ROW] or self.media[self.bottom] != Hard():
             return None
-        y = self.surfaces[0].figure.shape.outline(64).imag
-        return None if np.ptp(y) else float(y[0])
+        return self.surfaces[0].level
 
     @cached_property
     def cells_of(self) -> dict[int, Array]:

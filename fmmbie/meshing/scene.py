@@ -210,7 +210,11 @@ def _is_likely_to_guide(layout: Layout, k: complex) -> bool:
     """From kL = π on some order radiates at every β, and a guided wave is rare unless all is flat."""
     outside = max(1, layout.media[layout.bottom].refraction.real)
     has_core = any(material.lossless and material.refraction.real > outside for material in layout.media)
-    if has_core and not layout.contents[ROW] and all(surface.is_flat for surface in layout.surfaces):
+    if (
+        has_core
+        and not layout.contents[ROW]
+        and all(surface.level is not None for surface in layout.surfaces)
+    ):
         return True
     return abs(k) * outside * layout.period < np.pi and may_guide(layout)
 

@@ -34,9 +34,10 @@ class Surface:
         return bounds_of(self.figure)
 
     @property
-    def is_flat(self) -> bool:
-        low, high = self.bounds
-        return low.imag == high.imag
+    def level(self) -> float | None:
+        """Its height, if it is flat."""
+        y = self.figure.shape.outline(64).imag
+        return None if np.ptp(y) else float(y[0])
 
     def at(self, u: Array) -> Array:
         arc, t = np.divmod(u, 1)

@@ -265,9 +265,8 @@ def compress_together(corners: Iterable[Corner | Mirrored], scheduler: Scheduler
             with scheduler.shared("corners", number, TEAM_GAIN):
                 if steps := unlike[number].steps_by(team):
                     found[number] = steps
-    for some in ranks.gather(found):
-        for number, steps in some.items():
-            unlike[number].known[SHALLOW] = steps
+    for number, steps in ranks.merge(found).items():
+        unlike[number].known[SHALLOW] = steps
 
 
 class CornerStore(dict[Hashable, Corner]):

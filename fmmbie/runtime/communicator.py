@@ -101,6 +101,10 @@ class Communicator:
         """Every rank's rows, one after another, on every rank."""
         return np.concatenate(self.gather(rows))
 
+    def merge(self, items: dict[Task, Result]) -> dict[Task, Result]:
+        """Every rank's items together, on every rank."""
+        return {key: item for some in self.gather(items) for key, item in some.items()}
+
     def broadcast(self, item: Any, root: int = 0) -> Any:
         """The item of rank `root`."""
         if self.size > 1:

@@ -223,8 +223,7 @@ def _known_to_all(scene: Scene, own: dict[int, Cell], scheduler: Scheduler) -> d
     """Each cell's first rank tells the others its interface and T. X stays where it is."""
     told = {kind: (c.rows, c.columns, c.scattering) for kind, c in own.items() if c.scattering.size}
     cells = {}
-    for some in scheduler.communicator.gather(told):
-        for kind, (rows, columns, scattering) in some.items():
-            absent = SplitMatrix.absent(scene.boundaries[kind].size, len(rows))
-            cells[kind] = Cell(rows, columns, own[kind].response if kind in own else absent, scattering)
+    for kind, (rows, columns, scattering) in scheduler.communicator.merge(told).items():
+        absent = SplitMatrix.absent(scene.boundaries[kind].size, len(rows))
+        cells[kind] = Cell(rows, columns, own[kind].response if kind in own else absent, scattering)
     return cells

@@ -99,8 +99,7 @@ class Links:
         beside = {m: int(layout.kind(where[0] + m)) for m in cells.scene.shifts.tolist()}
         pairs = [(kind, other, m) for m, other in beside.items() if m and other != VACANT]
         pairs += [(ROW, kind, -m) for _, other, m in pairs if other == ROW]
-        own = {pair: cells.coupling(*pair) for pair in pairs[team.rank :: team.size]}
-        couplings = {pair: block for some in team.gather(own) for pair, block in some.items()}
+        couplings = team.merge({pair: cells.coupling(*pair) for pair in pairs[team.rank :: team.size]})
         background, emit = [numbering.on_channels(where)], [cells.channels.emit(cells.sources(kind))]
         from_background, from_defects = [cells.channels.receive(cells.tests(kind))], []
         contacts = [np.zeros((len(defects), 0), int)]

@@ -67,10 +67,8 @@ def test_unlit_inner_layers_give_the_rule_no_branch_points_and_still_follow_somm
     structure = Structure(
         period=1, layers=[Layer(-0.3 * n, Penetrable(own)) for n, own in enumerate(indices)]
     )
-    waves, points = (
-        [PointSource((0.2, 0.1))],
-        np.array([[0.3, 0.45], [0.1, -0.75], [-3.3, -1.35], [25.2, -1.1]]),
-    )
+    waves = [PointSource((0.2, 0.1))]
+    points = np.array([[0.3, 0.45], [0.1, -0.75], [-3.3, -1.35], [25.2, -1.1]])
     solution = solve(structure, waves, 2.0, 1e-6)
     assert misfit(solution(points), FlatStack(structure, 2.0).field(waves, points), waves) < 1e-6
     assert solution._field.integrals[0].rule.branches == pytest.approx([2.0, 2.2, 3.0])
